@@ -1,0 +1,1 @@
+"""Compiled algorithms. The guide to writing one heads runtime.pxd."""
