@@ -26,7 +26,7 @@ _EXPORTS = {
     "_processes": ("PH", "MAP", "BMAP", "Deterministic", "SemiMarkov", "superpose"),
     "_qbd": ("solve_qbd", "BoundaryLevel", "QBDSolution"),
     "_queues": ("solve_queue", "QueueSolution"),
-    "_solution": ("History",),
+    "_history": ("History",),
     "_status": ("Status",),
     "_sweep": ("sweep", "SweepWarning", "CheckpointError"),
 }

@@ -1,0 +1,16 @@
+from .._input import Array, Shape
+from .._options import Options
+from .._solution import Facts
+from .chain import FamilyKernel
+
+class Solve(FamilyKernel):
+    def __init__(
+        self,
+        shape: Shape,
+        options: Options,
+        eps: float,
+        given: tuple[Array, ...],
+        facts: Facts,
+        outputs: tuple[Array, ...],
+        known: str,
+    ) -> None: ...
