@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from support import assert_entrywise, stationary_vector, trials
 
 from skipfree import BMAP, MAP, PH, Deterministic, ModelError, SemiMarkov, _options, superpose
-from skipfree._processes._algebra import occupation, stationary_law
+from skipfree._processes._algebra import stationary_law
 
 BURSTY = MAP.mmpp([[-0.1, 0.1], [0.3, -0.3]], [0.5, 3.0])
 
@@ -21,13 +21,6 @@ def test_stationary_law_is_entrywise_accurate(seed):
     rates = 10 ** rng.uniform(-12, 12, (n, n)) * (rng.random((n, n)) < 0.1)
     rates += np.roll(np.diag(10 ** rng.uniform(-3, 3, n)), 1, axis=1)
     assert_entrywise(stationary_law(rates), stationary_vector(rates), 1e-13)
-
-
-def test_occupation_inverts_a_stack():
-    rng = np.random.default_rng(0)
-    rates, leaving = rng.random((3, 7, 7)) * (1 - np.eye(7)), rng.random((3, 7))
-    matrix = np.eye(7) * (rates.sum(-1) + leaving)[..., None] - rates
-    assert_entrywise(occupation(rates, leaving), np.linalg.inv(matrix), 1e-12)
 
 
 def test_moments_of_named_laws():

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._input import Array
+from .._matrix_exponential import occupation
 
 
 def off_diagonal(matrix: Array) -> Array:
@@ -41,32 +42,6 @@ def kron(left: Array, right: Array) -> Array:
 def kron_sum(left: Array, right: Array) -> Array:
     """Return the stack of Kronecker sums."""
     return kron(left, np.eye(right.shape[-1])) + kron(np.eye(left.shape[-1]), right)
-
-
-def occupation(rates: Array, leaving: Array) -> Array:
-    """Return the inverse of the matrix with off-diagonal -`rates` and row sums `leaving`.
-
-    Entry (i, j) is the time spent in j, from i, before the chain leaves. This is the elimination
-    of Grassmann, Taksar and Heyman by halves, so every entry has full relative accuracy. The
-    diagonal of `rates` is never read.
-    """
-    size = rates.shape[-1]
-    if size == 1:
-        return 1 / leaving[..., None]
-    half = size // 2
-    across, back = rates[..., :half, half:], rates[..., half:, :half]
-    first = occupation(rates[..., :half, :half], leaving[..., :half] + row_sums(across))
-    entered, visited = first @ across, back @ first
-    second = occupation(
-        rates[..., half:, half:] + back @ entered,
-        leaving[..., half:] + row_sums(visited * leaving[..., None, :half]),
-    )
-    result = np.empty((*second.shape[:-2], size, size))
-    result[..., half:, half:] = second
-    result[..., half:, :half] = returned = second @ visited
-    result[..., :half, half:] = entered @ second
-    result[..., :half, :half] = first + entered @ returned
-    return result
 
 
 def reachable(rates: Array) -> Array:

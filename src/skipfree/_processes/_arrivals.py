@@ -143,7 +143,7 @@ class BMAP(Process):
         if order == 1:
             return 1 / self._rate()
         after_batch = times(self._law, self._arriving) / self._rate()[..., None]
-        return phase_type_moment(after_batch, self._occupation, order)
+        return phase_type_moment(after_batch, lambda row: times(row, self._occupation), order)
 
     def _covariance(self, lags: list[int]) -> Array:
         # The state after a customer is the number still to come in its batch, and the phase.

@@ -1,6 +1,7 @@
 """Phase-type laws."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -203,7 +204,7 @@ class PH(Renewal):
         return occupation(self._T, self._exits)
 
     def _moment(self, order: int) -> Array:
-        return phase_type_moment(self._alpha, self._occupation, order)
+        return phase_type_moment(self._alpha, lambda row: times(row, self._occupation), order)
 
     def _stretched(self, factor: Array, checks: Checks) -> Self:
         rates, exits = self._T / factor[..., None, None], self._exits / factor[..., None]
@@ -217,15 +218,15 @@ class PH(Renewal):
         return f"order {self.order}, "
 
 
-def phase_type_moment(start: Array, spent: Array, order: int) -> Array:
-    """Return order! start spent**order e, which is inf where it overflows."""
+def phase_type_moment(start: Array, advance: Callable[[Array], Array], order: int) -> Array:
+    """Return order! start (-T)^-order e, or inf on overflow; `advance` multiplies by (-T)^-1."""
     row, exponent = start, np.zeros(1, dtype=int)
     for k in range(1, order):
-        # Kept near 1, since an infinite entry would turn the zeros of `spent` into NaN.
-        row = k * times(row, spent)
+        # Kept near 1, since an infinite entry would turn the zeros of the matrix into NaN.
+        row = k * advance(row)
         shift = np.frexp(row_sums(row))[1][..., None]
         row, exponent = np.ldexp(row, -shift), exponent + shift
-    return np.ldexp(order * row_sums(times(row, spent)), exponent[..., 0])
+    return np.ldexp(order * row_sums(advance(row)), exponent[..., 0])
 
 
 def _phases(orders: Array, checks: Checks) -> Array:

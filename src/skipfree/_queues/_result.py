@@ -12,6 +12,7 @@ from .._distribution import ContinuousDistribution, LevelDistribution
 from .._errors import UnstableError
 from .._frozen import Frozen, read_only
 from .._input import Array, Shape, located, position
+from .._solution import per_model
 from .._status import Status
 
 CRITICAL = 1 - 8 * np.finfo(float).eps
@@ -113,12 +114,10 @@ class QueueSolution(Frozen):
     def __init__(self, model: QueueModel) -> None:
         status = np.array(np.broadcast_to(model.status, model.shape), dtype=np.int8)
         load = np.where(np.isin(status, (Status.INVALID, Status.NOT_UNIQUE)), np.nan, model.load)
-        _options.report(status)
-        self._set(_model=model, shape=model.shape)
-        if model.shape:
-            self._set(status=status, load=load)
-        else:
-            self._set(status=Status(int(status)), load=load[()])
+        if status.any():
+            _options.report(status)
+        self._set(_model=model, shape=model.shape, status=per_model(status))
+        self._set(load=load if model.shape else load[()])
 
     @property
     def success(self) -> Any:

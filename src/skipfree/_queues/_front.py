@@ -1,0 +1,116 @@
+"""`solve_queue`: checks the call and chooses the kind of queue."""
+
+import math
+from typing import Any
+
+from .. import _options
+from .._errors import ModelError
+from .._input import as_count, batch_shape
+from .._processes import BMAP, PH, Process
+from .._processes._base import as_process
+from ._low_rank import LowRankQueue
+from ._markovian import FiniteQueue, InfiniteQueue
+from ._result import QueueOptions, QueueSolution
+
+_LOW_RANK_PHASES = 48  # from here on the product of the orders costs more than their sum
+
+
+def solve_queue(
+    arrival: Any,
+    service: Any,
+    servers: int = 1,
+    capacity: int | None = None,
+    *,
+    on_error: str = _options.RAISE,
+    workers: int = 1,
+) -> QueueSolution:
+    """Solve the queue arrival/service/servers/capacity, first come first served, in the long run.
+
+    ================== ============================================== ======= ========
+    Arrival            Service                                        Servers Capacity
+    ================== ============================================== ======= ========
+    MAP or PH          PH                                             any     any
+    MAP or PH          MAP                                            1       any
+    BMAP, MAP or PH    any law, MAP or SemiMarkov                     1       None
+    any law            PH                                             1       None
+    MAP or PH          Deterministic                                  any     None
+    ================== ============================================== ======= ========
+
+    A law is a `PH`, a `Deterministic` or a frozen `scipy.stats` distribution.
+
+    Parameters
+    ----------
+    arrival, service : process objects
+        Their batches broadcast. A law stands for independent times. A `MAP` as service gives the
+        times of successive services: its phase stands still while the server is idle.
+    servers : int
+        Like servers that share one line.
+    capacity : int or None
+        The most customers in the system, those in service included. One who finds it full is lost.
+    on_error : {"raise", "nan"}
+        With "nan", a queue that fails gets NaN and a `status`, and the rest are solved.
+    workers : int
+        Threads for the batch; -1 for all.
+
+    Returns
+    -------
+    QueueSolution
+
+    Raises
+    ------
+    UnstableError
+        The load is 1 or more, and there is no `capacity`.
+    ModelError
+        The combination is not in the table, or its states do not fit in memory.
+
+    Examples
+    --------
+    >>> import skipfree
+    >>> queue = skipfree.solve_queue(skipfree.MAP.poisson([0.5, 0.9]), skipfree.PH.erlang(2, 2.0))
+    >>> queue.waiting.mean().round(12).tolist()
+    [0.75, 6.75]
+    """
+    arrival, service = as_process("arrival", arrival), as_process("service", service)
+    batch_shape(arrival=arrival.shape, service=service.shape)
+    servers = as_count("servers", servers, 1)
+    if capacity is None or (isinstance(capacity, float) and capacity == math.inf):
+        capacity = None
+    elif (capacity := as_count("capacity", capacity, 1)) < servers:
+        raise ModelError(
+            f"`capacity` is {capacity}, but it counts the customers in service too, so it must be "
+            f"at least `servers`, {servers}; for that many waiting places pass {servers + capacity}"
+        )
+    options = QueueOptions(_options.resolve_on_error(on_error), _options.resolve_workers(workers))
+    solution = _solve_markovian(arrival, service, servers, capacity, options)
+    if solution is None:
+        from .general import solve_general
+
+        solution = solve_general(arrival, service, servers, capacity, options)
+    if solution is None:
+        raise ModelError(
+            f"a queue with {type(arrival).__name__} arrivals, {type(service).__name__} service, "
+            f"servers={servers} and capacity={capacity} is not supported. With or without a "
+            "capacity: MAP/MAP/1 and MAP/PH/c. Without: BMAP/G/1, BMAP/SM/1, GI/PH/1 and MAP/D/c. "
+            "A PH serves as a MAP, and PH.from_moments(mean, scv) approximates any other law"
+        )
+    return solution
+
+
+def _solve_markovian(
+    arrival: Process, service: Process, servers: int, capacity: int | None, options: QueueOptions
+) -> QueueSolution | None:
+    """Solve the queue if it is a quasi-birth-death process."""
+    if not (isinstance(arrival, PH) or (isinstance(arrival, BMAP) and arrival._degree == 1)):
+        return None
+    alone = servers == 1
+    if not (
+        isinstance(service, PH) or (isinstance(service, BMAP) and service._degree == 1 and alone)
+    ):
+        return None
+    if capacity is not None:
+        return QueueSolution(FiniteQueue(arrival, service, servers, capacity, options))
+    if isinstance(arrival, PH) and isinstance(service, PH) and alone:
+        orders = arrival.order, service.order
+        if min(orders) > 1 and math.prod(orders) >= _LOW_RANK_PHASES:
+            return QueueSolution(LowRankQueue(arrival, service, options))
+    return QueueSolution(InfiniteQueue(arrival, service, servers, None, options))
