@@ -30,7 +30,11 @@ def run(
     lanes = lanes and size <= LANES_UP_TO and count >= _fewest_for_lanes(size)
     if count <= 1 or (workers == 1 and size < _BLAS_FROM):
         if size < _LONG_CALLS_FROM:
-            return status, iterations, kernel.run(0, count, status, iterations, lanes, stop_early, True)
+            return (
+                status,
+                iterations,
+                kernel.run(0, count, status, iterations, lanes, stop_early, True),
+            )
         limit: Any = contextlib.nullcontext()
     else:
         limit = single_threaded_blas() if size >= _BLAS_FROM else contextlib.nullcontext()

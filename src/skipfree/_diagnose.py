@@ -41,7 +41,8 @@ def bad_entry(blocks: Sequence[Array], names: Sequence[str], local: int) -> Mode
             return ModelError(
                 f"{found}, and only `{names[local]}` may have a negative diagonal; the blocks "
                 f"seem to be in the wrong order, which is {', '.join(names[:4])}"
-                + ", ..." * (len(names) > 4)
+                + ", ..."
+                * (len(names) > 4)
             )
         return ModelError(
             f"{found}; rates and probabilities must be nonnegative, so correct it, or clip it to "
@@ -65,20 +66,21 @@ def bad_row(
     """
     own = blocks[local].diagonal()
     out = sum(
-        (block - np.diag(own) if k == local else block).sum(axis=1) for k, block in enumerate(blocks)
+        (block - np.diag(own) if k == local else block).sum(axis=1)
+        for k, block in enumerate(blocks)
     )
     sums = out + own
     if target is None:
         target = int(not (own < -tol).any() and np.median(sums) > 0.5 - 0.5 * bool(defective))
-        target |= int((own > 0).all())
+        target |= int((own > 0).all() or (np.abs(sums - 1) <= tol).all())
     allowed = np.ones_like(sums) * tol if target else tol * out
     excess = sums - target
     wrong = ~((excess if defective else np.abs(excess)) <= allowed)
     if target and not wrong.any() and (own < -tol).any():
         i = int(own.argmin())
         return ModelError(
-            f"`{names[local]}` row {i}, column {i} is negative ({own[i]:.6g}) although the rows sum "
-            "to 1; probabilities must be nonnegative, and rates must sum to 0"
+            f"`{names[local]}` row {i}, column {i} is negative ({own[i]:.6g}) although the rows "
+            "sum to 1; probabilities must be nonnegative, and rates must sum to 0"
         )
     if not wrong.any():
         return None
@@ -86,7 +88,7 @@ def bad_row(
     listed = " + ".join(names) if len(names) <= 3 else f"{names[0]} + ... + {names[-1]}"
     time = "discrete" if target else "continuous"
     found = f"row {i} of `{listed}` sums to {sums[i]:.12g}, not {target} (for {time} time)"
-    if len({block.shape for block in blocks}) == 1:
+    if len(own) > 1 and len({block.shape for block in blocks}) == 1:
         columns = sum(blocks[1:], blocks[0]).sum(axis=0)
         for total in (0, 1):
             if (np.abs(columns - total) <= tol * (total or np.abs(own))).all():
@@ -97,7 +99,8 @@ def bad_row(
     way_out = "correct the row, or let skipfree.fill_diagonal set the diagonal"
     size = abs(excess[i]) / (1 if target else max(out[i], abs(own[i])))
     if size < 0.02:
-        way_out += f"; if that is rounding, pass row_tol={min(10 ** np.ceil(np.log10(size * 1.01)), 0.02):g}"
+        enough = min(10 ** np.ceil(np.log10(size * 1.01)), 0.02)
+        way_out += f"; if that is rounding, pass row_tol={enough:g}"
     if defective is False and excess[i] < 0:
         way_out += "; if mass is meant to be lost, pass defective=True"
     return ModelError(f"{found}; {way_out}")

@@ -224,7 +224,7 @@ class LevelDistribution(Distribution):
     def pmf(self, k: ArrayLike) -> Any:
         """P(X = k)."""
         levels = self._argument("k", k)
-        return self._evaluate(self._pmf, np.where(levels % 1 == 0, levels, -1), 0.0, 0.0)
+        return self._evaluate(self._pmf, np.where(levels == np.floor(levels), levels, -1), 0.0, 0.0)
 
     def _points(self, values: Array) -> Array:
         return np.minimum(values, HIGHEST_LEVEL).astype(np.int64)

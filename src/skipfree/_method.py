@@ -34,7 +34,7 @@ class Chain(NamedTuple):
     recurrence: Array
     """(n,): codes of `_status`; killing counts as transient."""
     classes: Array
-    """(n,): closed classes of phases. A process is irreducible if that is 1 and `law` is positive."""
+    """(n,): closed classes of phases. They are irreducible if that is 1 and `law` is positive."""
     rate: Array
     """(n,): the uniformisation rate, 1 for a discrete model."""
 
@@ -65,7 +65,13 @@ class Method(Abilities):
 
 
 def uniformise(
-    blocks: Array, eps: float, options: Options, facts: Facts, *, local: int = 1, upward: bool = False
+    blocks: Array,
+    eps: float,
+    options: Options,
+    facts: Facts,
+    *,
+    local: int = 1,
+    upward: bool = False,
 ) -> tuple[Chain, Array]:
     """Check (..., K, m, m) blocks and fill `facts`. Return all models, and their flat status."""
     shape, core = facts.drift.shape, blocks.shape[-3:]

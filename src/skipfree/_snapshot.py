@@ -15,7 +15,10 @@ COPY_LIMIT = 32 << 20
 def _fingerprint(array: Array) -> int:
     value = 0
     chunks: Any = np.nditer(
-        array, ["external_loop", "buffered", "zerosize_ok"], [["readonly", "contig"]], buffersize=1 << 17
+        array,
+        ["external_loop", "buffered", "zerosize_ok"],
+        [["readonly", "contig"]],
+        buffersize=1 << 17,
     )
     for chunk in chunks:
         value = digest(chunk, value)

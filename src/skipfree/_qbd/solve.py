@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from .._batch import run
 from .._diagnose import invalid_model, model_at
 from .._errors import ModelError, SkipfreeError
+from .._geometric import MatrixGeometric
 from .._input import Array, as_matrix, batch_shape
 from .._kernels.qbd import Solve
 from .._limits import require_memory
@@ -16,6 +17,7 @@ from .._options import RAISE, Abilities, Callback, Options, one_of, parse
 from .._snapshot import Snapshot
 from .._solution import Facts, Index, Solution, convergence_error, new_facts, settle
 from .._status import Status
+from .boundary import BoundaryLevel, stationary
 
 METHODS = (
     "auto",
@@ -57,6 +59,36 @@ class QBDSolution(Solution):
     _blocks: Snapshot
     _eps: float
     _row_tol: float | None
+
+    def stationary(
+        self, *levels: BoundaryLevel, capacity: int | None = None, top: ArrayLike | None = None
+    ) -> MatrixGeometric:
+        """Solve ``pi Q = 0``, where ``pi[k + 1] = pi[k] R`` above the boundary.
+
+        Parameters
+        ----------
+        *levels : BoundaryLevel
+            Levels 0, 1, ... of the boundary, of any sizes. With none, a move below level 0 ends
+            at level 0.
+        capacity : int, optional
+            The highest level. A finite chain may have any drift.
+        top : array_like, optional
+            The local block of the highest level; by default its ``local + up``.
+
+        Returns
+        -------
+        LevelDistribution
+            With `pmf`, `cdf`, `sf`, `logsf`, `ppf`, `isf`, `mean`, `var`, `moment`, `decay_rate`,
+            and `level` for the probabilities by phase.
+
+        Raises
+        ------
+        UnstableError
+            If the drift is not negative and there is no `capacity`.
+        ModelError
+            If the boundary does not fit, or the distribution is not unique.
+        """
+        return stationary(self, levels, capacity, top)
 
 
 def solve_qbd(
@@ -167,7 +199,9 @@ def solve_qbd(
         if status[index] != Status.INVALID:
             return convergence_error(options, status[index], iterations[index])
         model = [model_at(block, shape, index) for block in blocks]
-        return invalid_model(model, NAMES, 1, options.row_tolerance(eps), defective=options.defective)
+        return invalid_model(
+            model, NAMES, 1, options.row_tolerance(eps), defective=options.defective
+        )
 
     if failed:
         settle(status, options.on_error, explain, (*outputs, facts.residual))
