@@ -16,7 +16,7 @@ IDLE = -1
 
 def matrices(process):
     if isinstance(process, PH):
-        return process.T, np.outer(-process.T.sum(axis=1), process.alpha)
+        return process.T, np.outer(process._exits, process.alpha)
     return process.D0, process.D1
 
 

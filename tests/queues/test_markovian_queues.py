@@ -14,6 +14,7 @@ from skipfree import (
     BMAP,
     MAP,
     PH,
+    ConvergenceError,
     Deterministic,
     ModelError,
     Status,
@@ -104,9 +105,10 @@ def test_infinite_queues_match_a_truncated_chain(seed):
 
 
 @pytest.mark.parametrize("seed", trials(12))
-def test_a_huge_capacity_is_none_and_little_holds(seed):
+def test_a_huge_capacity_is_none_and_little_holds(seed, monkeypatch):
     arrival, service, servers = random_queue(seed, 0.8)
     queue = solve_queue(arrival, service, servers)
+    monkeypatch.setattr(StagedDelay, "_dense", None)
     finite = solve_queue(arrival, service, servers, int(queue.length.isf(1e-25)))
     for name in ("waiting", "sojourn"):
         law, other = getattr(queue, name), getattr(finite, name)
@@ -114,6 +116,29 @@ def test_a_huge_capacity_is_none_and_little_holds(seed):
         assert_allclose(law.moment(2), other.moment(2), rtol=1e-10)
         assert_allclose(law.mean(), law._law.mean(), rtol=1e-11)  # Little's law against the law
     assert queue.length.mean() == pytest.approx(arrival.rate * queue.sojourn.mean(), rel=1e-12)
+
+
+@pytest.mark.parametrize("seed", trials(12))
+def test_rates_across_24_decades(seed):
+    rng = np.random.default_rng(seed)
+    servers, load = int(rng.integers(1, 3)), rng.choice([1e-6, 0.5, 0.999])
+    switching = 10 ** rng.uniform(-12, 12, (2, 1)) * [[-1, 1], [1, -1]]
+    arrival = MAP.mmpp(switching, 10 ** rng.uniform(-1, 1, 2)).with_rate(load * servers)
+    service = random_ph(rng, 3, decades=24).with_mean(1.0)
+    finite, oracle = solve_queue(arrival, service, servers, 5), Oracle(arrival, service, servers, 5)
+    assert_allclose(finite.length_at_arrivals.pmf(range(6)), oracle.at_arrivals, rtol=1e-11)
+    for queue in (finite, solve_queue(arrival, service, servers)):
+        assert queue.waiting.cdf(0) + queue.waiting.sf(0) == pytest.approx(1, rel=1e-10)
+        for law in (queue.waiting, queue.sojourn):
+            assert_allclose(law._law.mean(), law.mean(), rtol=1e-10)  # the law against Little's
+
+
+def test_a_delay_law_that_would_take_hours_is_refused():
+    service = PH.hyperexponential([0.5, 0.5], [1e9, 0.5])
+    waiting = solve_queue(MAP.poisson(1.0), service, capacity=5000).waiting
+    assert waiting.std() == pytest.approx(5000 / math.sqrt(12), rel=0.01)  # nearly uniform
+    with pytest.raises(ConvergenceError, match="smaller `capacity`"):
+        waiting.sf(100.0)
 
 
 def test_pollaczek_khinchine_over_loads_and_orders():

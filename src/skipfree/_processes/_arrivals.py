@@ -11,11 +11,11 @@ from .._errors import ModelError
 from .._frozen import read_only
 from .._input import Array, as_blocks, as_matrix, as_real, batch_shape
 from .._limits import require_memory
+from .._matrix_exponential import occupation
 from ._algebra import (
     closed,
     diagonal_matrix,
     kron_sum,
-    occupation,
     off_diagonal,
     row_sums,
     stationary_law,

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from .._distribution import ContinuousDistribution
 from .._input import Array, as_matrix, as_real, batch_shape
-from ._algebra import closed, occupation, off_diagonal, reachable, row_sums, times
+from .._matrix_exponential import MatrixExponential, occupation
+from ._algebra import closed, off_diagonal, reachable, row_sums, times
 from ._base import Renewal
 from ._checks import Checks, as_vector, require_same_order, row_tolerance
 
@@ -193,10 +194,8 @@ class PH(Renewal):
 
     @functools.cached_property
     def _distribution(self) -> ContinuousDistribution:
-        from .._matrix_exponential import MatrixExponential
-
-        ones = np.ones(self._alpha.shape)
-        return MatrixExponential(self._alpha, self._T, ones, np.zeros(self.shape), self.status)
+        ones, atom = np.ones(self.order), np.zeros(())
+        return MatrixExponential(self._alpha, self._T, ones, atom, self.status, exits=self._exits)
 
     @functools.cached_property
     def _occupation(self) -> Array:

@@ -16,8 +16,9 @@ from .._distribution import ContinuousDistribution, LevelDistribution
 from .._geometric import MatrixGeometric
 from .._input import Array
 from .._limits import require_memory
+from .._matrix_exponential import occupation
 from .._processes import PH
-from .._processes._algebra import closed, occupation, row_sums, times
+from .._processes._algebra import closed, row_sums, times
 from .._snapshot import Snapshot
 from ._delay import Absorption, Delay
 from ._markovian import Blocks, offered_load

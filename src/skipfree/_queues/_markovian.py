@@ -6,6 +6,7 @@ and that of the servers. Levels below the number of servers are the boundary.
 
 import abc
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -15,8 +16,9 @@ from .._distribution import ContinuousDistribution, LevelDistribution
 from .._geometric import MatrixGeometric
 from .._input import Array, batch_shape
 from .._limits import require_memory
+from .._matrix_exponential import occupation
 from .._processes import BMAP, PH
-from .._processes._algebra import kron, kron_sum, occupation, row_sums, times
+from .._processes._algebra import kron, kron_sum, row_sums, times
 from .._qbd import BoundaryLevel, solve_qbd
 from .._solution import per_model
 from ._delay import Absorption, Delay
@@ -168,8 +170,13 @@ class MarkovianQueue(QueueModel):
     @functools.cached_property
     def _seen_free(self) -> list[Array]:
         """What arrivals see of the levels that have a free server."""
-        levels = [self._solved(self._length.level(k), 1) for k in range(self._servers)]
-        return [self._seen(level[:, None])[:, 0] for level in levels]
+        local = self._blocks.servers.local
+        seen: list[Array] = []
+        for _, alike in itertools.groupby(range(self._servers), lambda k: local[k].shape[-1]):
+            seen += list(
+                self._seen(self._solved(self._length.level(list(alike)), 2)).swapaxes(0, 1)
+            )
+        return seen
 
     def _own_service(self, with_service: bool, admitted: Array | float) -> Absorption:
         """Return what is left of the delay of those who find a free server: nothing, or service."""

@@ -5,7 +5,8 @@ import numpy as np
 from .._errors import ConvergenceError
 from .._input import Array
 from .._limits import require_memory
-from .._processes._algebra import occupation, off_diagonal, row_sums, times
+from .._matrix_exponential import occupation
+from .._processes._algebra import off_diagonal, row_sums, times
 from ._delay import Absorption
 
 _CHUNK = 2**17  # entries worked on at once, to stay in the cache

@@ -13,13 +13,16 @@ from .._distribution import ContinuousDistribution
 from .._errors import ConvergenceError
 from .._input import Array
 from .._limits import require_memory
-from .._processes._algebra import closed, occupation, row_sums, times
+from .._matrix_exponential import occupation
+from .._processes._algebra import closed, row_sums, times
 from .._processes._phase_type import phase_type_moment
 from .._status import Status
 from ._delay import Absorption
 
-_STEP_OVERHEAD = 1e5  # of one uniformized step, in the time of that many operations
+_STEP_OVERHEAD = 5e5  # of one stride of uniformized steps, in the time of that many operations
+_MIXING_COST = 1e6  # of the Poisson mixtures that a typical request needs for one model
 _MOST_WORK = 1e12  # operations in the steps for one request
+_MOST_ENTRIES = 3e7  # of generators that are written out
 _NEGLIGIBLE = 1e-305
 
 
@@ -48,17 +51,23 @@ class StagedDelay(ContinuousDistribution):
         self._own_generator = closed(own.moves, own.exits)
         speeds = [-np.diagonal(rates, 0, -2, -1) for rates in (hidden, self._own_generator)]
         self._speed = np.concatenate(speeds, axis=-1).max(axis=-1)
+        # Steps are taken a stride at a time, which turns the work into products of fair size.
+        self._stride = 1 << (
+            max(min(64 // start.shape[2], start.shape[1] // 8), 1).bit_length() - 1
+        )
         # Replaced as a whole, so that threads may share it.
-        self._walked = start, own.start, np.empty((2, len(start), 0))
+        self._walked = self._grouped(start), own.start, np.empty((len(start), 2, 0))
 
     @functools.cached_property
     def _spent(self) -> Array:
         return occupation(self._hidden, row_sums(self._handover))
 
+    @functools.cached_property
+    def _own_spent(self) -> Array:
+        own = self._own
+        return occupation(own.moves, own.exits) if own.exits.size else own.moves
+
     def _moment(self, order: int) -> Array:
-        own_spent = self._own.moves
-        if self._entry.shape[-1]:
-            own_spent = occupation(self._own.moves, self._own.exits)
         size = self._start[0].size
 
         def advance(row: Array) -> Array:
@@ -68,7 +77,7 @@ class StagedDelay(ContinuousDistribution):
             while gap < stages.shape[1]:
                 stages[:, :-gap] += stages[:, gap:] @ power
                 power, gap = power @ power, 2 * gap
-            own = times(row[:, size:] + times(stages[:, 0], self._entry), own_spent)
+            own = times(row[:, size:] + times(stages[:, 0], self._entry), self._own_spent)
             return np.concatenate([stages.reshape(-1, size), own], axis=-1)
 
         row = np.concatenate([self._start.reshape(-1, size), self._own.start], axis=-1)
@@ -82,14 +91,14 @@ class StagedDelay(ContinuousDistribution):
     def _cdf(self, points: Array) -> Array:
         if self._dense is not None:
             return self._dense._cdf(points)
-        flows = self._series(points)[1]
+        flows = self._series(points)[:, 1]
         ended = np.cumsum(np.pad(flows, [(0, 0), (1, 0)]), axis=-1)
         return self._own.atom[:, None] + self._mixed(ended, points)
 
     def _sf(self, points: Array) -> Array:
         if self._dense is not None:
             return self._dense._sf(points)
-        return self._mixed(self._series(points)[0], points)
+        return self._mixed(self._series(points)[:, 0], points)
 
     def _logsf(self, points: Array) -> Array:
         return super()._logsf(points) if self._dense is None else self._dense._logsf(points)
@@ -97,66 +106,119 @@ class StagedDelay(ContinuousDistribution):
     def _pdf(self, points: Array) -> Array:
         if self._dense is not None:
             return self._dense._pdf(points)
-        return self._speed[:, None] * self._mixed(self._series(points)[1], points)
+        return self._speed[:, None] * self._mixed(self._series(points)[:, 1], points)
 
-    def _step_cost(self, stages: int) -> float:
+    def _quantile(self, below: Array, above: Array) -> Array:
+        if self._dense is not None:
+            return self._dense._quantile(below, above)
+        return super()._quantile(below, above)
+
+    @property
+    def _step_cost(self) -> float:
+        phases = self._start.shape[2]
+        return (
+            _STEP_OVERHEAD + 50 * self._start.size
+        ) / self._stride + 4 * self._start.size * phases
+
+    def _written_out(self, stages: int) -> Absorption:
+        """Return the law cut down to the lowest `stages`, which come before its own phases."""
         models, _, phases = self._start.shape
-        return _STEP_OVERHEAD + models * stages * phases * (4 * phases + 50)
+        size, stage = stages * phases, np.arange(stages)
+        moves, exits = np.zeros((models, stages, phases, stages, phases)), np.zeros((models, size))
+        moves[:, stage, :, stage, :] = self._hidden
+        moves[:, stage[1:], :, stage[:-1], :] = self._handover
+        exits[:, :phases] = self._ending
+        start = np.pad(self._start, [(0, 0), (0, 1), (0, 0)])[:, :stages].reshape(models, size)
+        wait = Absorption(start, moves.reshape(models, size, size), exits, self._own.atom)
+        entry = np.pad(self._entry, [(0, 0), (0, size - phases), (0, 0)])
+        return wait.then(entry, self._own) if entry.shape[-1] else wait
 
     @functools.cached_property
     def _dense(self) -> ContinuousDistribution | None:
         """The law with its whole generator, where squaring that costs less than stepping."""
         models, stages, phases = self._start.shape
-        size = stages * phases
-        steps = (stages + 100) * (self._speed * row_sums(self._spent).max(axis=-1)).max()
+        size = stages * phases + self._entry.shape[-1]
+        steps = (stages + 100) * (self._speed * self._longest).max()
+        stepping = steps * self._step_cost + models * _MIXING_COST
         squaring = 4.0 * models * size**3 * (20 + math.log2(steps))
-        if squaring > min(steps * self._step_cost(stages), _MOST_WORK) or models * size**2 > 1e8:
+        if squaring > min(stepping, _MOST_WORK) or models * size**2 > _MOST_ENTRIES:
             return None
-        moves, exits = np.zeros((models, stages, phases, stages, phases)), np.zeros((models, size))
-        stage = np.arange(stages)
-        moves[:, stage, :, stage, :] = self._hidden
-        moves[:, stage[1:], :, stage[:-1], :] = self._handover
-        exits[:, :phases] = self._ending
-        start, moves = self._start.reshape(models, size), moves.reshape(models, size, size)
-        entry = np.pad(self._entry, [(0, 0), (0, size - phases), (0, 0)])
-        wait = Absorption(start, moves, exits, self._own.atom)
-        return (wait.then(entry, self._own) if entry.shape[-1] else wait).law(self.status)
+        return self._written_out(stages).law(self.status)
+
+    @property
+    def _longest(self) -> Array:
+        """The longest mean time of one stage, over the phases in which it may begin."""
+        return np.concatenate([row_sums(self._spent), row_sums(self._own_spent)], -1).max(axis=-1)
+
+    def _grouped(self, stages: Array) -> Array:
+        """Return a row for each stride of stages."""
+        models, count, phases = stages.shape
+        whole = np.pad(stages, [(0, 0), (0, -count % self._stride), (0, 0)])
+        return whole.reshape(models, -1, self._stride * phases)
+
+    @functools.cached_property
+    def _strides(self) -> tuple[Array, Array, Array, Array]:
+        """What a stride of uniformized steps does, in which nothing falls by more than one group.
+
+        These are the moves within a group; those to the group below; those into the own phases,
+        from the lowest group and themselves; and the two series from the same states.
+        """
+        width, lowest = self._stride * self._start.shape[2], self._written_out(2 * self._stride)
+        exits = lowest.exits / self._speed[:, None]
+        step = np.eye(exits.shape[1]) + closed(lowest.moves / self._speed[:, None, None], exits)
+        columns = np.stack([np.ones(exits.shape), exits], axis=-1)[..., None]
+        while columns.shape[-1] < self._stride:
+            later = (step @ columns.reshape(*exits.shape, -1)).reshape(columns.shape)
+            columns, step = np.concatenate([columns, later], axis=-1), step @ step
+        last = np.r_[:width, 2 * width : exits.shape[1]]
+        return (
+            step[:, :width, :width].copy(),
+            step[:, width : 2 * width, :width].copy(),
+            step[:, last, 2 * width :],
+            columns[:, last].reshape(len(step), len(last), -1),
+        )
+
+    @functools.cached_property
+    def _lifetime(self) -> float:
+        """About how many steps pass until nothing is left."""
+        time = self._moment(1) - math.log(_NEGLIGIBLE) / self._decay_rate()
+        return float((self._speed * time).max())
 
     def _series(self, points: Array) -> Array:
         """Return the chance of being alive after n uniformized steps, and of ending in the next.
 
-        They run as far as `points` need, or until nothing is left.
+        They run as far as `points` need, or until nothing is left. The shape is (models, 2, n).
         """
         mean = min(float((self._speed[:, None] * points).max()), 1e18)
         needed = int(mean) + _reach(mean) + 1
-        stages, own, series = self._walked
-        speed = self._speed[:, None, None]
-        stay, onward = np.eye(stages.shape[-1]) + self._hidden / speed, self._handover / speed
-        own_stay, entry = np.eye(own.shape[-1]) + self._own_generator / speed, self._entry / speed
-        pieces, done, work = [series], series.shape[-1], 0.0
-        while done < needed and (not done or pieces[-1][0, :, -1].any()):
-            work += 64 * self._step_cost(stages.shape[1])
-            if work > _MOST_WORK:
-                raise ConvergenceError(
-                    f"the law of the delay at {points.max():g} needs more than {done} uniformized "
-                    "steps; use its moments, a smaller `capacity`, or none",
-                    status=Status.TOO_LARGE,
-                )
-            require_memory(64 * len(own) * done, "the law of the delay", "solve fewer at a time")
-            pieces.append(np.empty((2, len(own), 64)))
-            for step in range(64):
-                pieces[-1][0, :, step] = stages.sum(axis=(1, 2)) + own.sum(axis=1)
-                flow = row_sums(stages[:, 0] * self._ending) + row_sums(own * self._own.exits)
-                pieces[-1][1, :, step] = flow / self._speed
-                own = times(own, own_stay) + times(stages[:, 0], entry)
-                moved, stages = stages[:, 1:] @ onward, stages @ stay
-                stages[:, :-1] += moved
-            stages[stages < _NEGLIGIBLE], own[own < _NEGLIGIBLE] = 0, 0
-            stages = stages[:, : np.flatnonzero(stages.any(axis=(0, 2))).max(initial=0) + 1]
-            done += 64
-        if len(pieces) > 1:
-            series = np.concatenate(pieces, axis=-1)
-            self._walked = stages, own, series
+        groups, own, series = self._walked
+        if needed <= series.shape[-1] or (series.size and not series[:, 0, -1].any()):
+            return series
+        steps = min(needed, self._lifetime)
+        if steps * self._step_cost > _MOST_WORK:
+            raise ConvergenceError(
+                f"the law of the delay at {points.max():g} needs about {steps:.3g} uniformized "
+                f"steps over {self._start.size} states; use its moments, a smaller `capacity`, "
+                "or none",
+                status=Status.TOO_LARGE,
+            )
+        size = 64 * len(own) * (steps + (2 * groups.shape[-1] + own.shape[-1]) ** 2)
+        require_memory(size, "the law of the delay", "solve fewer queues at a time")
+        within, onward, into_own, columns = self._strides
+        pieces = [series]
+        for _ in range(series.shape[-1], needed, self._stride):
+            lowest = np.concatenate([groups[:, 0], own], axis=-1)
+            pieces.append(times(lowest, columns).reshape(len(own), 2, self._stride))
+            pieces[-1][:, 0] += groups[:, 1:].sum(axis=(1, 2))[:, None]
+            moved, groups, own = groups[:, 1:] @ onward, groups @ within, times(lowest, into_own)
+            groups[:, :-1] += moved
+            groups[groups < _NEGLIGIBLE], own[own < _NEGLIGIBLE] = 0, 0
+            if groups.shape[1] > 1 and not groups[:, -1].any():
+                groups = groups[:, :-1]
+            if not pieces[-1][:, 0].any():
+                break
+        series = np.concatenate(pieces, axis=-1)
+        self._walked = groups, own, series
         return series
 
     def _mixed(self, terms: Array, points: Array) -> Array:
