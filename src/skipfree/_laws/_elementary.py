@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from .._input import Array
-from .._processes._algebra import occupation, row_sums, times
+from .._matrix_exponential import MatrixExponential, occupation
+from .._processes._algebra import row_sums, times
 from . import _poisson
 from ._base import Curve, Kind, Law, from_ratios
 
@@ -82,11 +83,9 @@ class PhaseTypeLaw(Law):
         return 1 / abs(np.linalg.eigvals(occupation(self.generator, self.exits))).max(axis=-1)
 
     def curve(self, which: Curve, points: Array) -> Array:
-        from .._matrix_exponential import MatrixExponential
-
         zeros = np.zeros(len(self))
         ones, status = np.ones(self.start.shape), zeros.astype(np.int8)
-        law = MatrixExponential(self.start, self.generator, ones, zeros, status)
+        law = MatrixExponential(self.start, self.generator, ones, zeros, status, exits=self.exits)
         return {"cdf": law._cdf, "sf": law._sf, "pdf": law._pdf}[which](points)
 
     def _transform(self, kind: Kind, s: Array) -> Array:

@@ -177,7 +177,7 @@ def from_scipy(name: str, value: Any) -> ScipyRenewal:
 
     if isinstance(value, stats.rv_continuous) and not value.numargs:
         value = value()
-    family = getattr(value, "dist", None)
+    family: Any = getattr(value, "dist", None)
     if not isinstance(family, stats.rv_continuous):
         raise ModelError(
             f"`{name}` is a {type(value).__name__}, but must be a frozen continuous distribution "

@@ -28,6 +28,9 @@ class Table:
         The a of a tail like y**-a; inf for a lighter tail.
     """
 
+    values: Array
+    masses: Array
+
     def __init__(self, family: Any, parameters: tuple[float, ...]) -> None:
         self.family, self.parameters = family, parameters
         self.abscissa = self.index = math.inf
@@ -161,7 +164,8 @@ class Table:
         return result
 
     def _cut_short(self, terms: Array) -> bool:
-        return bool(self.masses[-1].sum() < 1e-100 and terms[-1].sum() > 1e-14 * terms.sum())
+        """Return whether the density underflowed before the `terms` of a moment died out."""
+        return bool(self.masses[-1].sum() < 1e-20 and terms[-1].sum() > 1e-14 * terms.sum())
 
     def transform(self, kind: Kind, s: Array) -> Array:
         """Return a Laplace transform at a flat array of points."""

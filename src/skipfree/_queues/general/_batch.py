@@ -1,0 +1,174 @@
+"""The models of a batch that are being solved, and the way back to the whole batch."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._distribution import Distribution
+from ..._errors import ConvergenceError, ModelError, SkipfreeError
+from ..._input import Array, Shape, batch_shape, located, position
+from ..._limits import require_memory
+from ..._processes import Process
+from ..._status import Status
+from .._result import QueueModel, QueueOptions, screened
+
+FEWEST_STEPS, MOST_STEPS = 16, 2**17
+"""Uniformised steps in one service or interarrival time."""
+WORTH_A_TRIAL = 128
+"""Steps from which a chain is solved to see if the rest of them matter."""
+MOST_WORK = 2**33
+"""Entries that are touched to form the blocks of one model: some seconds' worth."""
+
+
+class Batch:
+    """The `rows` of a flattened batch whose `status` is still success.
+
+    Everything else in this package sees only those rows, so it never meets a failed model.
+    """
+
+    def __init__(self, status: Array, options: QueueOptions) -> None:
+        self.shape: Shape = status.shape
+        self.status, self.options, self.rows = status, options, np.flatnonzero(status == 0)
+
+    def spread(self, values: Array) -> Array:
+        """Return `values` for the flattened batch, with NaN for the models that failed."""
+        result = np.full((self.status.size, *values.shape[1:]), np.nan)
+        result[self.rows] = values
+        return result
+
+    def shaped(self, values: Array) -> Array:
+        """Return `values` with the shape of the batch."""
+        return self.spread(values).reshape(self.shape + values.shape[1:])
+
+    def error(self, row: int, message: str, status: Status) -> SkipfreeError:
+        """Return the error for one of the models."""
+        index = position(int(self.rows[row]), self.shape)
+        kind = ModelError if status == Status.NOT_UNIQUE else ConvergenceError
+        return kind(located(index) + message, index=index, status=status)
+
+    def require(self, right: Array, message: str, status: Status) -> None:
+        """Raise for the first model that is not `right`, in a measure that was asked for later."""
+        if not right.all():
+            raise self.error(int(right.argmin()), message, status)
+
+    def screen(self, right: Any, message: str, status: Status) -> None:
+        """Fail the models that are not `right`. Under ``on_error="nan"`` the rest start again."""
+        if self.options.on_error == "raise" or right.all():
+            return self.require(right, message, status)
+        statuses = self.status.flatten()
+        statuses[self.rows[~right]] = status
+        raise _Narrowed(Batch(statuses.reshape(self.shape), self.options))
+
+    def solve(self, solver: Callable[..., Any], blocks: Array, *arguments: Any) -> Any:
+        """Return the solution of the chains with these `blocks`, with failures in its status."""
+        return solver(blocks, *arguments, on_error="nan", workers=self.options.workers)
+
+
+class _Narrowed(Exception):
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+
+
+CHAIN_FAILED = "the chain of this queue could not be solved; try a load further from 1"
+
+
+def affordable(steps: Array | int, blocks: Array | float, entries: int) -> Any:
+    """Return whether `steps` products with so many `blocks` of so many `entries` are allowed."""
+    return (steps <= MOST_STEPS) & (steps * np.asarray(blocks) * entries <= MOST_WORK)
+
+
+def too_long(what: str) -> str:
+    """Return the message for a series that cannot be summed."""
+    return (
+        f"{what} would need a longer series than the limit of {MOST_STEPS} uniformised steps, or "
+        "fewer where the blocks are many, and a series cut short is not used; bring the rates "
+        "closer to one over the mean time, or fit a PH to the law"
+    )
+
+
+class GeneralModel(QueueModel):
+    """A queue with unlimited room that is solved for the stable models of its batch."""
+
+    def __init__(
+        self, name: str, arrival: Process, service: Process, servers: int, options: QueueOptions
+    ) -> None:
+        self.name, self.servers = name, servers
+        self.shape = batch_shape(arrival=arrival.shape, service=service.shape)
+        models = math.prod(self.shape)
+        size = getattr(arrival, "order", 1) * servers
+        require_memory(
+            256 * models * min(size, 10**100) ** 2,
+            f"{models} queues whose chains have {size} phases",
+            "use fewer servers, phases or models",
+        )
+        with np.errstate(all="ignore"):
+            load = arrival._rate() * service._moment(1) / servers
+            self.load = np.array(np.broadcast_to(load, self.shape))
+            self.batch = Batch(
+                screened(self.load, options, arrival.status, service.status), options
+            )
+            while len(self.batch.rows):
+                try:
+                    self.prepare(arrival, service, self.load.ravel()[self.batch.rows])
+                    break
+                except _Narrowed as narrowed:
+                    self.batch = narrowed.batch
+        self.status = self.batch.status
+
+    @abc.abstractmethod
+    def prepare(self, arrival: Process, service: Process, load: Array) -> None:
+        """Do the work that every measure needs, for the rows of `batch`."""
+
+    @abc.abstractmethod
+    def whole_blocks(self) -> Array:
+        """Return the blocks of the chain, with nothing that counts left out."""
+
+    @abc.abstractmethod
+    def solve_chain(self, blocks: Array) -> Any:
+        """Return the solution of the chain with these `blocks`."""
+
+    def chain(self) -> Any:
+        with np.errstate(all="ignore"):
+            some = len(self.batch.rows)
+            blocks = self.whole_blocks() if some else np.empty((0, self.servers + 2, 1, 1))
+        solution = self.solve_chain(self.batch.shaped(blocks))
+        solved = np.ravel(solution.success)[self.batch.rows]
+        self.batch.require(solved, CHAIN_FAILED, Status.NOT_CONVERGED)
+        return solution
+
+    def length_at_departures(self) -> Any:
+        # Each step down from k + 1 matches a step up from k, if a batch comes in one by one.
+        return self.length_at_arrivals()
+
+
+class Partial(Distribution):
+    """A distribution that is computed for the rows of a `Batch`."""
+
+    def __init__(self, batch: Batch) -> None:
+        status = batch.status if batch.shape else Status(int(batch.status))
+        self._set(shape=batch.shape, status=status, _batch=batch)
+
+    _batch: Batch
+
+    def _solved(self, compute: Callable[..., Array], *points: Array) -> Array:
+        """Return what `compute` gives for the rows, at their `points`, for the whole batch."""
+        rows = self._batch.rows
+        if not len(rows):
+            return np.full(points[0].shape if points else self._models, np.nan)
+        return self._batch.spread(compute(*(part[rows] for part in points)))
+
+    @abc.abstractmethod
+    def _raw_moment(self, order: int) -> Array:
+        """Return a moment of the rows, with NaN where an intermediate result overflowed."""
+
+    def _moment(self, order: int) -> Array:
+        def checked() -> Array:
+            values = self._raw_moment(order)
+            message = f"the moment of order {order} overflows; ask for a lower one"
+            self._batch.require(~np.isnan(values), message, Status.TOO_LARGE)
+            return values
+
+        return self._solved(checked)

@@ -1,0 +1,82 @@
+"""The rates at which the tails of a queue fall."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._input import Array
+from ..._processes._algebra import closed, row_sums
+from ._traffic import Arrivals, Service
+
+
+def decay_rate(arrivals: Arrivals, service: Service) -> Array:
+    """Return the r of exp(-r x) in the tail of a single server's workload; 0 for a heavy tail.
+
+    It is the positive root of d(h(r)) = r, with d as in `_growth` and h the spectral
+    radius of E[exp(r X); next mode], or the point where h becomes infinite if that comes first.
+    """
+
+    def excess(r: Array) -> Array:
+        gaps = service.mixed([law.tail_transform(-r[:, None])[:, 0].real for law in service.laws])
+        slope = _perron_slope(service.transitions, gaps, r, service.law > 0)
+        return slope * _growth(arrivals, r * slope) - 1
+
+    with np.errstate(divide="ignore"):
+        ceiling = 1 / service.worst([1 / law.abscissa() for law in service.laws])
+    return _rising_root(excess, arrivals.rate, ceiling)
+
+
+def length_decay(arrivals: Arrivals, rate: Array) -> Array:
+    """Return 1 / z for the root z >= 1 of d(z) = `rate`, the decay rate of the workload."""
+    ceiling = np.where(rate > 0, np.inf, 0.0)
+    return 1 / (
+        1 + _rising_root(lambda x: x * _growth(arrivals, x) / rate - 1, np.ones(len(rate)), ceiling)
+    )
+
+
+def _growth(arrivals: Arrivals, x: Array) -> Array:
+    """Return d(1 + x) / x, where d(z) is the rightmost eigenvalue of D(z)."""
+    gaps, batches = (
+        ((1 + x[:, None]) ** np.arange(arrivals.degree)).cumsum(1),
+        arrivals.blocks[:, 1:],
+    )
+    slope = np.where(batches > 0, gaps[..., None, None] * batches, 0).sum(axis=1)
+    return _perron_slope(closed(arrivals.blocks.sum(axis=1)), slope, x, arrivals.law > 0)
+
+
+def _perron_slope(base: Array, slope: Array, x: Array, recurrent: Array) -> Array:
+    """Return (p(x) - p(0)) / x, where p is the rightmost eigenvalue of base + x slope.
+
+    The rows of `base` have equal sums, so the ratio is a mean over the left eigenvector and keeps
+    its digits as x nears 0. Only the `recurrent` phases count. An overflow gives inf.
+    """
+    finite = np.isfinite(x[:, None, None] * slope).all(axis=(1, 2))
+    if base.shape[-1] == 1:
+        return np.where(finite, slope[:, 0, 0], np.inf)
+    inside = recurrent[:, :, None] & recurrent[:, None, :] & finite[:, None, None]
+    outside = -abs(base).max(axis=(1, 2), keepdims=True) * np.eye(base.shape[-1])
+    matrix = np.where(inside, base + x[:, None, None] * slope, outside)
+    values, vectors = np.linalg.eig(matrix.swapaxes(1, 2))
+    left = abs(vectors[np.arange(len(matrix)), :, values.real.argmax(axis=1)])
+    return np.where(finite, row_sums(left * row_sums(slope)) / row_sums(left), np.inf)
+
+
+def _rising_root(excess: Callable[[Array], Array], guess: Array, ceiling: Array) -> Array:
+    """Return the greatest x up to `ceiling` at which the increasing `excess` is not positive."""
+    low, high, x = np.zeros(len(guess)), ceiling, np.minimum(guess, ceiling / 2)
+    at_low, at_high = np.full((2, len(guess)), np.nan)
+    step, was_below = 0, np.zeros(len(guess), dtype=bool)
+    with np.errstate(all="ignore"):
+        while (open_ := (low < (1 - 2e-15) * high) & (high > 1e-300) & (low < 1e300)).any():
+            value = np.log1p(excess(np.where(open_, x, low)))
+            below, above = open_ & (value <= 0), open_ & ~(value <= 0)
+            # False position with the Illinois rule; every fourth step bisects.
+            at_low = np.where(below, value, np.where(above & ~was_below, at_low / 2, at_low))
+            at_high = np.where(above, value, np.where(below & was_below, at_high / 2, at_high))
+            low, high, was_below = np.where(below, x, low), np.where(above, x, high), below
+            step += 1
+            x = low + (high - low) * at_low / (at_low - at_high)
+            x = np.clip(x, low * (1 + 5e-16), high * (1 - 5e-16))
+            x = np.where(np.isfinite(x + at_high) & bool(step % 4), x, (low + high) / 2)
+            x = np.where(np.isinf(high), 4 * low, np.where(low > 0, x, high / 8))
+    return low

@@ -1,0 +1,97 @@
+"""The number in a queue that is the level of a chain, plus a bounded count."""
+
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from ..._distribution import LevelDistribution
+from ..._input import Array
+from ..._limits import require_memory
+from ._batch import Batch, Partial
+from ._series import expanded, moment_from, product
+
+LevelCurve = Literal["pmf", "sf"]
+_SUMMED = 4096  # levels up to which a small cdf is a sum
+
+
+class Source(Protocol):
+    """A queue whose length has the generating function Y(z) kernel(z), for a row Y by phase."""
+
+    batch: Batch
+
+    def kernel(self, arriving: bool) -> Array:
+        """Return the kernel, (models, K, phases), for an arriving customer or for any time."""
+
+    def level_curve(self, which: LevelCurve, kernel: Array, points: Array) -> Array:
+        """Return `convolved` for the chain."""
+
+    def level_series(self, order: int) -> tuple[Array, Array]:
+        """Return the Taylor series of Y, and whether its last term is infinite."""
+
+    def level_decay(self) -> Array:
+        """Return the limit of the ratio of consecutive tail probabilities."""
+
+
+def convolved(levels: Any, which: LevelCurve, kernel: Array, points: Array) -> Array:
+    """Return the pmf or sf of the level plus a count, which `kernel` weighs for each phase."""
+    require_memory(
+        32 * kernel.size * points.shape[1], "these probabilities", "ask for fewer at a time"
+    )
+    wanted = points[..., None] - np.arange(kernel.shape[1])
+    values = at_levels(levels._level if which == "pmf" else levels._above, np.maximum(wanted, 0))
+    below = (wanted < 0)[..., None]
+    if which == "pmf":
+        values = np.where(below, 0, values)
+    elif below.any():
+        values = values + below * levels._level(np.zeros((len(points), 1), dtype=np.int64))[:, None]
+    return np.einsum("mpki,mki->mp", values, kernel)
+
+
+def at_levels(hook: Any, wanted: Array) -> Array:
+    """Return the rows that `hook` gives at the `wanted` levels; each is asked for once."""
+    if (wanted == wanted[:1]).all():
+        distinct, back = np.unique(wanted[0].ravel(), return_inverse=True)
+        rows = hook(np.broadcast_to(distinct, (len(wanted), len(distinct))))[:, back]
+    else:
+        rows = hook(wanted.reshape(len(wanted), -1))
+    return rows.reshape(*wanted.shape, rows.shape[-1])
+
+
+class QueueLength(Partial, LevelDistribution):
+    """The number of customers in a queue with general service times."""
+
+    def __init__(self, source: Source, arriving: bool) -> None:
+        super().__init__(source.batch)
+        self._source, self._arriving = source, arriving
+
+    def _curve(self, which: LevelCurve, points: Array) -> Array:
+        return self._source.level_curve(which, self._source.kernel(self._arriving), points)
+
+    def _pmf(self, points: Array) -> Array:
+        return self._solved(lambda at: self._curve("pmf", at), points)
+
+    def _sf(self, points: Array) -> Array:
+        return self._solved(lambda at: self._curve("sf", at), points)
+
+    def _cdf(self, points: Array) -> Array:
+        return self._solved(self._below, points)
+
+    def _below(self, points: Array) -> Array:
+        values = 1 - self._curve("sf", points)
+        small = (values < 0.5) & (points < _SUMMED)
+        if small.any():
+            wanted = np.where(small, points, 0)
+            levels = np.minimum(np.arange(wanted.max() + 1), wanted.max(axis=1, keepdims=True))
+            sums = self._curve("pmf", levels).cumsum(axis=1)
+            values = np.where(small, np.take_along_axis(sums, wanted, axis=1), values)
+        return values
+
+    def _raw_moment(self, order: int) -> Array:
+        series, infinite = self._source.level_series(order)
+        kernel = expanded(self._source.kernel(self._arriving), order)[..., None]
+        coefficient = product(series, kernel)[order, :, 0, 0]
+        finite = np.where(np.isfinite(coefficient), moment_from(coefficient, order), np.nan)
+        return np.where(infinite, np.inf, finite)
+
+    def _decay_rate(self) -> Array:
+        return self._solved(self._source.level_decay)
