@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._errors import ConvergenceError, SkipfreeError, UnstableError
+from ._errors import ConvergenceError, ModelError, SkipfreeError, UnstableError
 from ._frozen import Frozen, read_only
 from ._input import Array, Shape, located, position
 from ._limits import require_memory
@@ -63,9 +63,15 @@ def settle(
     report(status)
 
 
-def convergence_error(options: Options, status: int, iterations: int) -> ConvergenceError:
+def convergence_error(options: Options, status: int, iterations: int) -> SkipfreeError:
     """Return the error for a valid model that a method did not solve."""
     name = f"method {options.method!r}"
+    if status == Status.NO_SHIFT:
+        return ModelError(
+            f"{name} cannot honour shift={options.shift!r} on this model, which lacks the root to "
+            "move: 'one' needs rows that lose no mass, 'tau' needs a drift other than zero, and "
+            "'tau' and 'double' need a level that can go on moving both ways; pass shift=None"
+        )
     if options.shift not in (None, "none"):
         name += f" with shift={options.shift!r}"
     better = "use method='auto', which converges quadratically and never subtracts"

@@ -21,6 +21,8 @@ class Status(enum.IntEnum):
     """There are several stationary distributions."""
     TOO_LARGE = 7
     """The answer needs more roots, terms or memory than the limit."""
+    NO_SHIFT = 8
+    """The root that the requested shift would move does not exist."""
 
 
 RECURRENCE = ("unknown", "positive recurrent", "null recurrent", "transient")

@@ -57,12 +57,18 @@ cdef extern from "blocks.h" nogil:
         void (*pack)(Mat*, Place*) noexcept nogil
         void (*unpack)(Mat*, Place*) noexcept nogil
 
+cdef extern from "guard.h" nogil:
+    enum:
+        GUARD "SF_GUARD"
+    void sf_guard(double* p, Py_ssize_t doubles)
+
 # The integer of SciPy's Cython BLAS and LAPACK. Cython checks it against theirs at import.
 ctypedef int lapack_int
 
 # As in _status.py. DEFERRED never leaves the driver.
 cdef enum:
-    SUCCESS, INVALID, NOT_CONVERGED, BREAKDOWN, UNSTABLE, STOPPED, NOT_UNIQUE, TOO_LARGE, DEFERRED
+    SUCCESS, INVALID, NOT_CONVERGED, BREAKDOWN, UNSTABLE, STOPPED, NOT_UNIQUE, TOO_LARGE, NO_SHIFT
+    DEFERRED = 100
 
 cdef enum:
     UNKNOWN, POSITIVE, NULL_RECURRENT, TRANSIENT
@@ -151,15 +157,16 @@ cdef inline char* address(const Stack* stack, Py_ssize_t index) noexcept nogil:
 
 cdef inline double* reserve(Work* w, Py_ssize_t doubles) except NULL nogil:
     """Room that lasts only until the next allocation."""
-    if w.top.end - w.top.free <= doubles + MAX_WIDTH:
-        grow(w, doubles + MAX_WIDTH)
+    if w.top.end - w.top.free <= doubles + MAX_WIDTH + GUARD:
+        grow(w, doubles + MAX_WIDTH + GUARD)
+    sf_guard(w.top.free, doubles)
     return w.top.free
 
 
 cdef inline double* allocate(Work* w, Py_ssize_t doubles) except NULL nogil:
     """Uninitialised memory, aligned to a cache line."""
     cdef double* p = reserve(w, doubles)
-    w.top.free = p + (doubles + MAX_WIDTH - 1) // MAX_WIDTH * MAX_WIDTH
+    w.top.free = p + (doubles + MAX_WIDTH - 1) // MAX_WIDTH * MAX_WIDTH + GUARD
     return p
 
 
