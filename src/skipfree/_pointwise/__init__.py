@@ -1,0 +1,5 @@
+"""Pointwise cyclic reduction."""
+
+from .method import CR
+
+__all__ = ["CR"]
