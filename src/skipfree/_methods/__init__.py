@@ -1,0 +1,5 @@
+"""The named methods for QBDs and M/G/1-type chains, with their shifts and the check of an answer."""
+
+from .tables import MG1_METHODS, QBD_METHODS
+
+__all__ = ["MG1_METHODS", "QBD_METHODS"]
