@@ -8,9 +8,9 @@ import numpy as np
 
 from ._blas_threads import single_threaded_blas
 from ._input import Array
-from ._kernels.runtime import WIDTH, Kernel
+from ._kernels.runtime import WIDTH, Cancelled, Kernel
 
-LANES_UP_TO = {8: 18, 4: 14, 2: 12}[WIDTH]
+LANES_UP_TO = {8: 28, 4: 26, 2: 12}[WIDTH]
 """Beyond this size a group of models outgrows the cache, and one at a time is faster."""
 _BLAS_FROM = 12 if WIDTH == 2 else 40
 _LONG_CALLS_FROM = 400  # one call of BLAS may then outlast the user's patience
@@ -44,7 +44,8 @@ def run(
 
 
 def _fewest_for_lanes(size: int) -> int:
-    return 2 if size <= 6 else max(2, min(WIDTH, WIDTH * size // 16))
+    """The models that must share a group for it to beat taking them one at a time."""
+    return max(2, min(WIDTH, 1 + WIDTH * size // 26))
 
 
 class _Team:
@@ -79,6 +80,8 @@ class _Team:
     def assist(self, workers: int) -> None:
         try:
             self.work(workers, False)
+        except Cancelled:
+            pass
         except BaseException as error:
             with self.lock:
                 self.error = self.error or error
@@ -105,7 +108,7 @@ class _Team:
             for thread in threads:
                 if joins_in and thread.is_alive():
                     thread.join(0.5)
-            if self.error is None or not isinstance(self.error, Exception):
+            if self.error is None:
                 raise
         if self.error is not None:
             raise self.error

@@ -65,9 +65,8 @@ def bad_row(
     `defective` is None where the caller has no such keyword.
     """
     own = blocks[local].diagonal()
-    out = sum(
-        (block - np.diag(own) if k == local else block).sum(axis=1)
-        for k, block in enumerate(blocks)
+    out = np.hstack([b - np.diag(own) if k == local else b for k, b in enumerate(blocks)]).sum(
+        axis=1
     )
     sums = out + own
     if target is None:

@@ -14,13 +14,9 @@ COPY_LIMIT = 32 << 20
 
 def _fingerprint(array: Array) -> int:
     value = 0
-    chunks: Any = np.nditer(
-        array,
-        ["external_loop", "buffered", "zerosize_ok"],
-        [["readonly", "contig"]],
-        buffersize=1 << 17,
-    )
-    for chunk in chunks:
+    walk: Any = np.nditer
+    flags = ["external_loop", "buffered", "zerosize_ok"]
+    for chunk in walk(array, flags, ["readonly", "contig"], buffersize=1 << 17):
         value = digest(chunk, value)
     return value
 

@@ -82,7 +82,7 @@ def convergence_error(options: Options, status: int, iterations: int) -> Skipfre
         cause = "needs more roots of unity or terms than its limit"
         if options.method == "cr":
             cause = "needs more roots of unity than `max_roots`"
-            better = "raise `max_roots`, try shift='double', or use method='auto'"
+            better = "raise `max_roots`, try a shift or another dual, or use method='auto'"
     else:
         cause = (
             f"broke down after {iterations} iterations: it met a singular matrix, diverged, or "
