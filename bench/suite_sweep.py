@@ -8,7 +8,7 @@ from harness import Row, seconds
 
 import skipfree
 
-DOWN, LOCAL, UP = workloads.qbd(4, 1.0)
+DOWN, LOCAL, UP = workloads.qbd(2, 1.0)  # cheap models show the overhead most
 GRID = {"load": np.linspace(0.1, 0.95, 1000), "speed": np.linspace(0.5, 2.0, 1000)}
 CHUNK = 8000  # the default for this grid
 LOADS, SPEEDS = (mesh.ravel() for mesh in np.meshgrid(*GRID.values(), indexing="ij"))
@@ -16,7 +16,7 @@ LOADS, SPEEDS = (mesh.ravel() for mesh in np.meshgrid(*GRID.values(), indexing="
 
 def model(load, speed):
     up, down = (load * speed)[:, None, None] * UP, speed[:, None, None] * DOWN
-    local = LOCAL + np.eye(4) * (UP + DOWN - up - down).sum(axis=-1, keepdims=True)
+    local = LOCAL + np.eye(2) * (UP + DOWN - up - down).sum(axis=-1, keepdims=True)
     levels = skipfree.solve_qbd(down, local, up).stationary()
     return {"mean": levels.mean(), "tail": levels.sf(20)}
 

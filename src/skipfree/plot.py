@@ -99,9 +99,11 @@ def tail(law: Distribution, x: ArrayLike | None = None, *, ax: Any = None, **sty
 
     The arguments are those of `distribution`.
     """
+    # In a batch, the lightest tail would otherwise take over the scale.
+    lowest = 1e-12 if x is None else 0
     x, ax = _points(law, x, 1e-9), _axes(ax)
     values = law.sf(x)
-    _draw_batch(ax, law, x, np.where(values > 0, values, np.nan), style)
+    _draw_batch(ax, law, x, np.where(values > lowest, values, np.nan), style)
     ax.set_yscale("log")
     if isinstance(law, LevelDistribution):
         return _finished(ax, "level k", "P(X > k)", whole_x=True)
@@ -166,7 +168,7 @@ def roots(*solutions: Any, ax: Any = None, **style: Any) -> Any:
 
 
 def zeros(found: Any, *, ax: Any = None, **style: Any) -> Any:
-    """Zeros in the complex plane, with the unit circle and the multiplicity of multiple ones.
+    """Zeros in the complex plane, with the unit circle, coloured by multiplicity.
 
     Parameters
     ----------
@@ -177,12 +179,11 @@ def zeros(found: Any, *, ax: Any = None, **style: Any) -> Any:
         raise ModelError("`found` must come from skipfree.spectral, or be complex numbers")
     ax, circle = _axes(ax), np.exp(2j * np.pi * np.linspace(0, 1, _POINTS))
     ax.plot(circle.real, circle.imag, color="0.5", linewidth=1)
-    ax.scatter(z.real, z.imag, **{"s": 24 if len(z) < 100 else 6, "zorder": 3} | style)
     repeats = np.ravel(getattr(found, "multiplicity", np.ones(len(z))))
-    marks = zip(z[repeats > 1].round(9), repeats[repeats > 1], strict=True)
-    for zero, count in dict(marks).items():
-        place = (zero.real, zero.imag)
-        ax.annotate(f"\u00d7{count}", place, (0, 6), textcoords="offset points", ha="center")
+    for count in np.unique(repeats):
+        look = {"s": 24 if len(z) < 100 else 6, "zorder": 3}
+        label = {"label": f"multiplicity {count}"} if repeats.max() > 1 else {}
+        ax.scatter(z.real[repeats == count], z.imag[repeats == count], **look | label | style)
     ax.set_aspect("equal")
     return _finished(ax, "Re z", "Im z")
 
@@ -217,7 +218,9 @@ def _curves(ax: Any, data: Any, x: str, style: dict[str, Any]) -> None:
     positions = _ticks(data[x].values)
     order = np.argsort(positions) if positions.dtype.kind != "U" else slice(None)
     if data.ndim == 1:
-        scattered = x not in data.dims and len(np.unique(positions)) < len(positions)
+        # Points of a table make a curve only if no other column varies.
+        others = [axis for key, axis in data.coords.items() if key not in (x, *data.dims)]
+        scattered = any(axis.ndim and (axis != axis[0]).any() for axis in others)
         look = {"linestyle": "", "marker": "o"} if scattered else {}
         ax.plot(positions[order], data.values[order], **look | style)
         return
