@@ -49,10 +49,7 @@ def nsf(solution: Any, boundary: Any = None) -> RecursiveLevels:
         top, eps = _reflected(blocks, depth), None
     else:
         top, eps = _first_rows(boundary, depth, m)
-    first_row = solution.first_row
-    if first_row.ndim > len(solution.shape) + 2:
-        first_row = side_by_side(first_row)
-    return _levels(solution, blocks, first_row, top, eps, None, 0.0)
+    return _levels(solution, blocks, solution.first_row, top, eps, None, 0.0)
 
 
 def _reflected(blocks: Array, depth: int) -> Array:
