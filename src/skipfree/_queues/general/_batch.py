@@ -11,6 +11,7 @@ from ..._distribution import Distribution
 from ..._errors import ConvergenceError, ModelError, SkipfreeError
 from ..._input import Array, Shape, batch_shape, located, position
 from ..._limits import require_memory
+from ..._options import collecting
 from ..._processes import Process
 from ..._status import Status
 from .._result import QueueModel, QueueOptions, screened
@@ -64,7 +65,12 @@ class Batch:
 
     def solve(self, solver: Callable[..., Any], blocks: Array, *arguments: Any) -> Any:
         """Return the solution of the chains with these `blocks`, with failures in its status."""
-        return solver(blocks, *arguments, on_error="nan", workers=self.options.workers)
+        # A sweep is told the status of the queue, not those of the chains behind it. The tolerance
+        # keeps the digits of small entries, on which the law of slowly changing phases depends.
+        with collecting():
+            return solver(
+                blocks, *arguments, tol=1e-16, on_error="nan", workers=self.options.workers
+            )
 
 
 class _Narrowed(Exception):

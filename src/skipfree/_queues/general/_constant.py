@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._chains import solve_mg1, solve_nsf
 from ..._distribution import ContinuousDistribution, LevelDistribution
 from ..._input import Array
 from ..._laws import ConstantLaw, as_law
@@ -22,7 +23,7 @@ from ..._status import Status
 from ._batch import CHAIN_FAILED, Batch, GeneralModel, Partial, affordable, too_long
 from ._decay import decay_rate
 from ._delay import InvertedDelay
-from ._length import LevelCurve, QueueLength, at_levels, convolved
+from ._length import LevelCurve, QueueLength, by_phase, convolved
 from ._series import (
     expanded,
     exponentials,
@@ -108,7 +109,9 @@ class Epochs:
         # The generating function is start (I - ladder)^-1, where start is the probability of a
         # move that is stopped at 0: that is, of fewer than c customers in the system.
         start = np.zeros((order + 1, models, 1, ladder.shape[-1]))
-        first = self.levels._level(np.broadcast_to(np.arange(self.servers), (models, self.servers)))
+        first = by_phase(
+            self.levels, "pmf", np.broadcast_to(np.arange(self.servers), (models, self.servers))
+        )
         reach = self.blocks[:, : self.servers].cumsum(axis=1)[:, ::-1]
         start[0, :, 0, :m] = np.einsum("mki,mkij->mj", first, reach)
         whole = renewed(start, ladder)
@@ -119,8 +122,6 @@ class Epochs:
 
 def solve_epochs(batch: Batch, blocks: Array, servers: int) -> Any:
     """Return the solution of the chain that falls by up to `servers` levels at a step."""
-    from ..._chains import solve_mg1, solve_nsf
-
     return (
         batch.solve(solve_nsf, blocks, servers) if servers > 1 else batch.solve(solve_mg1, blocks)
     )
@@ -250,8 +251,8 @@ class ConstantDelay(Partial, ContinuousDistribution):
         at_least = suffix_sums(came).swapaxes(1, 2)
         enough = np.minimum(periods * epochs.servers, 2.0**62).astype(np.int64)
         wanted = enough[..., None] - np.arange(1, at_least.shape[2])
-        short = at_levels(epochs.levels._level, np.maximum(wanted, 0)) * (wanted >= 0)[..., None]
-        long = at_levels(epochs.levels._above, enough - 1)
+        short = by_phase(epochs.levels, "pmf", np.maximum(wanted, 0)) * (wanted >= 0)[..., None]
+        long = by_phase(epochs.levels, "sf", enough - 1)
         return (short * at_least[:, :, 1:]).sum(axis=(2, 3)) + row_sums(long * at_least[:, :, 0])
 
     def _raw_moment(self, order: int) -> Array:

@@ -1,12 +1,14 @@
 """The number in a queue that is the level of a chain, plus a bounded count."""
 
-from typing import Any, Literal, Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 
 from ..._distribution import LevelDistribution
 from ..._input import Array
 from ..._limits import require_memory
+from ..._stationary.ramaswami import LEVEL, RecursiveLevels
+from ..._stationary.table import widened
 from ._batch import Batch, Partial
 from ._series import expanded, moment_from, product
 
@@ -32,23 +34,31 @@ class Source(Protocol):
         """Return the limit of the ratio of consecutive tail probabilities."""
 
 
-def convolved(levels: Any, which: LevelCurve, kernel: Array, points: Array) -> Array:
+def convolved(levels: RecursiveLevels, which: LevelCurve, kernel: Array, points: Array) -> Array:
     """Return the pmf or sf of the level plus a count, which `kernel` weighs for each phase."""
     require_memory(
         32 * kernel.size * points.shape[1], "these probabilities", "ask for fewer at a time"
     )
     wanted = points[..., None] - np.arange(kernel.shape[1])
-    values = at_levels(levels._level if which == "pmf" else levels._above, np.maximum(wanted, 0))
+    values = by_phase(levels, which, np.maximum(wanted, 0))
     below = (wanted < 0)[..., None]
     if which == "pmf":
         values = np.where(below, 0, values)
     elif below.any():
-        values = values + below * levels._level(np.zeros((len(points), 1), dtype=np.int64))[:, None]
+        values = values + below * by_phase(
+            levels, "pmf", np.zeros((len(points), 1, 1), dtype=np.int64)
+        )
     return np.einsum("mpki,mki->mp", values, kernel)
 
 
-def at_levels(hook: Any, wanted: Array) -> Array:
-    """Return the rows that `hook` gives at the `wanted` levels; each is asked for once."""
+def by_phase(levels: RecursiveLevels, which: LevelCurve, wanted: Array) -> Array:
+    """Return the probabilities at or above the `wanted` levels, with phases on a last axis."""
+
+    def hook(points: Array) -> Array:
+        if which == "sf":
+            return levels._above(points)
+        return widened(*levels._read(points, levels._terms.head, "values", LEVEL))
+
     if (wanted == wanted[:1]).all():
         distinct, back = np.unique(wanted[0].ravel(), return_inverse=True)
         rows = hook(np.broadcast_to(distinct, (len(wanted), len(distinct))))[:, back]

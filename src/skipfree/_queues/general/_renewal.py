@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._chains import solve_gim1
 from ..._distribution import ContinuousDistribution, LevelDistribution
 from ..._geometric import MatrixGeometric
 from ..._input import Array
@@ -83,8 +84,6 @@ class RenewalArrivals(GeneralModel):
             self.batch.screen(self._longer(terms, done), too_long("R"), Status.TOO_LARGE)
 
     def solve_chain(self, blocks: Array) -> Any:
-        from ..._chains import solve_gim1
-
         return self.batch.solve(solve_gim1, blocks)
 
     def whole_blocks(self) -> Array:

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..._chains import solve_mg1
 from ..._distribution import ContinuousDistribution, LevelDistribution
 from ..._input import Array
 from ..._limits import require_memory
@@ -184,8 +185,6 @@ class SingleServer(GeneralModel):
         return np.isinf(self.service.worst([moment[:, -1] for moment in moments]))
 
     def solve_chain(self, blocks: Array) -> Any:
-        from ..._chains import solve_mg1
-
         return self.batch.solve(solve_mg1, blocks)
 
     def whole_blocks(self) -> Array:
