@@ -30,10 +30,10 @@ def random_qbd(rng, m, *, decades=0, density=1.0, load=None):
     return down, closed(local, down, up), up
 
 
-def precise_solution(down, local, up, leak=0.0):
+def precise_solution(down, local, up, leak=0.0, trace=1e-90):
     """G and R by logarithmic reduction in 120 digits, as mpmath matrices.
 
-    A trace of killing keeps every inverse regular and picks the minimal solution.
+    A `trace` of killing keeps every inverse regular and picks the minimal solution.
     """
     with mpmath.workdps(120):
         m = len(down)
@@ -41,7 +41,7 @@ def precise_solution(down, local, up, leak=0.0):
         for i in range(m):
             a[i, i] = 0
             a[i, i] = -sum(d[i, j] + a[i, j] + f[i, j] for j in range(m))
-            a[i, i] -= mpmath.mpf(10) ** -90 + np.broadcast_to(leak, m)[i]
+            a[i, i] -= mpmath.mpf(trace) + np.broadcast_to(leak, m)[i]
         low, high = -(a**-1) * d, -(a**-1) * f
         g, path = low, high
         while mpmath.mnorm(path, 1) * mpmath.mnorm(low, 1) > 1e-100:

@@ -59,7 +59,8 @@ def test_sparse_stiff_and_reducible_models_against_mpmath(seed):
     model = random_qbd(rng, m, decades=rng.choice([0, 12, 24]), density=rng.choice([0.2, 0.5, 1]))
     leak = rng.random(m) * (rng.random(m) < 0.5) * -model[1].diagonal() * (seed % 4 == 0)
     g, r = map(rounded, precise_solution(*model, leak))
-    endless = r > 1e60
+    # An infinite entry is one that grows as the trace of killing shrinks.
+    endless = r > 1e5 * rounded(precise_solution(*model, leak, trace=1e-80)[1]) + 1e-70
     found = alone_and_batched(model[0], model[1] - np.diag(leak), model[2], defective=leak.any())
     for found_g, found_r, _ in found:
         np.testing.assert_allclose(found_g, g, rtol=1e-13, atol=1e-70)
@@ -95,6 +96,29 @@ def test_zero_rows_and_columns(seed):
         np.testing.assert_allclose(r, filled.R, rtol=1e-13, atol=1e-90)
         assert not g[:, ~down.any(axis=0)].any()
         assert not r[~up.any(axis=1)].any()
+
+
+@pytest.mark.parametrize("seed", trials(24))
+def test_few_phases_change_the_level(seed):
+    # Alone, the other phases are censored out or G is known at once; in lanes, neither happens.
+    rng = np.random.default_rng(seed)
+    down, local, up = random_qbd(rng, 12, decades=8, density=rng.choice([0.15, 1]))
+    down, up = (rng.random((12, 12)) * rng.choice([0.1, 1]) for _ in range(2))
+    for block in (down, up):
+        block[rng.permutation(12)[3:]] = block[:, rng.permutation(12)[1 + seed % 2 :]] = 0
+    leak = rng.random(12) * (seed % 3 == 0)
+    local = closed(local, down, up) - np.diag(leak)
+    alone, batched = alone_and_batched(down, local, up, defective=True)
+    for found, expected in zip(alone, batched, strict=True):
+        assert_entrywise(found, expected, 1e-13)
+
+
+def test_one_column_down_needs_no_iteration():
+    down, local, up = random_qbd(np.random.default_rng(0), 5)
+    down = 30 * down * np.eye(5)[2]
+    solution = solve_qbd(down, closed(local, down, up), up)
+    assert solution.iterations == 0
+    assert_entrywise(solution.G, np.tile(np.eye(5)[2], (5, 1)), 1e-15)
 
 
 def test_phases_that_mix_far_faster_than_the_level_moves():

@@ -3,13 +3,13 @@
 from libc.math cimport INFINITY
 
 from skipfree._kernels.blocks cimport (
-    add, add_row_sums, at, block, copy_lanes, diagonal, fill, invert, maximum, multiply, row_sums,
-    scale, subtract, times, wrap,
+    add, add_row_sums, at, block, copy_lanes, diagonal, fill, invert, maximum, multiply, part,
+    row_sums, scale, subtract, times, used_columns, wrap,
 )
 from skipfree._kernels.chain cimport Drift, FamilyKernel, Model, checks_of, classify_chain, screen
 from skipfree._kernels.reduction cimport Reduction, measure, reduce
 from skipfree._kernels.runtime cimport (
-    MAX_WIDTH, POSITIVE, Kernel, Mat, Stack, Work, healthy, load, matrix, store, tick,
+    MAX_WIDTH, POSITIVE, Kernel, Mat, Stack, Work, healthy, integers, load, matrix, store, tick,
 )
 
 
@@ -46,6 +46,41 @@ cdef int set_diagonal(Work* w, Mat u, Model* model, Mat exits) except -1 nogil:
     return 0
 
 
+cdef int returns_in_one_phase(Work* w, Reduction* r, Mat returns, Drift* drift) except -1 nogil:
+    """Whether all that goes up comes down into one phase; if so, `returns` is up G."""
+    if w.width > 1 or w.observed or drift.recurrence[0] != POSITIVE:
+        return False
+    cdef int* columns = integers(w, returns.rows)
+    if used_columns(w, r.down, columns) != 1:
+        return False
+    fill(w, returns, 0)
+    row_sums(w, part(w, returns, 0, columns[0], returns.rows, 1), r.up)
+    return True
+
+
+cdef int close_with(Work* w, Reduction* r, Mat returns, Drift* drift) except -1 nogil:
+    """Fill the output of `r` from `returns`, which is up G, or R down."""
+    cdef Py_ssize_t m = returns.rows
+    cdef Mat lost = matrix(w, m, 1)[0]
+    cdef unsigned recurrent = 0
+    cdef int lane
+    r.times, r.exits, r.traps = matrix(w, m, m)[0], matrix(w, m, 1)[0], matrix(w, m, 1)[0]
+    row_sums(w, lost, r.up)
+    row_sums(w, r.exits, returns)
+    subtract(w, lost, lost, r.exits)
+    fill(w, r.exits, 0)
+    for lane in range(w.width):
+        recurrent |= <unsigned>(drift.recurrence[lane] == POSITIVE) << lane
+    copy_lanes(w, lost, r.exits, recurrent)
+    maximum(w, r.exits, r.exits, lost)
+    if r.leak != NULL:
+        add(w, r.exits, r.exits, r.leak[0])
+    add_row_sums(w, r.exits, r.down)
+    add(w, r.times, returns, r.local)
+    r.trapped = invert(w, r.times, r.exits, &r.traps)
+    return 0
+
+
 cdef class Solve(FamilyKernel):
     """`known` is "G" or "R" if that output already holds a method's answer, and otherwise empty."""
 
@@ -78,12 +113,20 @@ cdef class Solve(FamilyKernel):
         r.down, r.local, r.up = block(blocks, 0), block(blocks, 1), block(blocks, 2)
         r.leak = &model.leak if model.leaky else NULL
         r.tol, r.max_iter, r.lanes, r.keep_stages = self.tol, self.max_iter, healthy(w), False
-        if self.g_known or self.r_known:
-            self.times_from_known(w, &r, &model, &drift)
+        cdef Mat result = model.phases, u = matrix(w, m, m)[0]
+        if self.g_known:
+            load(w, result, &self.g, 0)
+            multiply(w, u, r.up, result)
+            close_with(w, &r, u, &drift)
+        elif self.r_known:
+            load(w, result, &self.r, 0)
+            multiply(w, u, result, r.down)
+            close_with(w, &r, u, &drift)
+        elif returns_in_one_phase(w, &r, u, &drift):
+            close_with(w, &r, u, &drift)
         else:
             reduce(w, &r)
 
-        cdef Mat result = model.phases, u = matrix(w, m, m)[0]
         if not self.r_known:
             multiply(w, result, r.up, r.times)
             if r.trapped:
@@ -99,31 +142,3 @@ cdef class Solve(FamilyKernel):
         store(w, u, &self.u, 0)
         self.store_facts(w, &model, &drift, residual)
         return tick(w, 10.0 * m * m * m)
-
-    cdef int times_from_known(
-        self, Work* w, Reduction* r, Model* model, Drift* drift
-    ) except -1 nogil:
-        """Fill the output of `r` from up G = R down, which is what returns from above."""
-        cdef Py_ssize_t m = self.g.cols
-        cdef Mat known = matrix(w, m, m)[0], lost = matrix(w, m, 1)[0]
-        cdef unsigned recurrent = 0
-        cdef int lane
-        r.times, r.exits, r.traps = matrix(w, m, m)[0], matrix(w, m, 1)[0], matrix(w, m, 1)[0]
-        load(w, known, &self.g if self.g_known else &self.r, 0)
-        if self.g_known:
-            multiply(w, r.times, r.up, known)
-        else:
-            multiply(w, r.times, known, r.down)
-        row_sums(w, lost, r.up)
-        row_sums(w, r.exits, r.times)
-        subtract(w, lost, lost, r.exits)
-        fill(w, r.exits, 0)
-        maximum(w, lost, lost, r.exits)
-        for lane in range(w.width):
-            recurrent |= <unsigned>(drift.recurrence[lane] == POSITIVE) << lane
-        copy_lanes(w, lost, r.exits, recurrent)
-        add(w, r.exits, lost, model.leak)
-        add_row_sums(w, r.exits, r.down)
-        add(w, r.times, r.times, r.local)
-        r.trapped = invert(w, r.times, r.exits, &r.traps)
-        return 0

@@ -6,9 +6,11 @@ M-matrix that has off-diagonal -L and row sums (D + F) e,
     L += D N F + F N D,   H += F N D,   D = D N D,   F = F N F,
 
 and H tends to F G. Zero rows and columns of D and F stay zero, so only the others are held.
+Phases in which neither has a row or a column are censored out before the first step.
 """
 
 from libc.float cimport DBL_EPSILON
+from libc.string cimport memset
 
 from skipfree._kernels.blocks cimport (
     accumulate, add, copy, copy_lanes, fill, gather, invert, largest, multiply, multiply_add, part,
@@ -37,6 +39,7 @@ cdef struct Move:
 cdef struct State:
     Move down, up
     Subset every, one
+    Subset gained_rows, gained_cols  # where H lies among the phases of the whole model
     Mat local, times, sums, traps, gained, product, scratch, other_scratch
     Mat leak, level_leak, killed  # killing: on the inner levels, on the first, and N leak
     bint leaky
@@ -98,24 +101,95 @@ cdef inline void wait_for(Work* w, State* s, Mat c, Move* move, Mat a) noexcept 
     multiply(w, c, pick(w, s.times, &s.every, &move.rows, s.scratch), a)
 
 
+cdef int list_busy(Work* w, Reduction* r, int* order) except -1 nogil:
+    """List the phases in which a change of level starts or ends, then the rest. Count the first."""
+    cdef int i, k, busy = 0, m = r.local.rows
+    cdef int* marks = integers(w, m)
+    memset(marks, 0, m * sizeof(int))
+    for k in range(2):
+        for i in range(used_rows(w, r.up if k else r.down, order)):
+            marks[order[i]] = 1
+        for i in range(used_columns(w, r.up if k else r.down, order)):
+            marks[order[i]] = 1
+    k = m
+    for i in range(m):
+        if marks[i]:
+            order[busy], busy = i, busy + 1
+        else:
+            order[k - 1], k = i, k - 1
+    return busy
+
+
+cdef Mat* gathered(Work* w, Mat a, int* rows, int count, int* cols, int width) except NULL nogil:
+    cdef Mat* result = matrix(w, count, width)
+    gather(w, result[0], a, rows, cols)
+    return result
+
+
+cdef int censor_idle(Work* w, State* s, int* order, int p) except -1 nogil:
+    """Cut s.local and s.leak down to the first p phases of `order`."""
+    cdef int q = s.local.rows - p
+    cdef int* idle = order + p
+    cdef Mat inside = gathered(w, s.local, idle, q, idle, q)[0]
+    cdef Mat back = gathered(w, s.local, idle, q, order, p)[0]
+    cdef Mat away = gathered(w, s.local, order, p, idle, q)[0]
+    cdef Mat lost = gathered(w, s.leak, idle, q, NULL, 1)[0]
+    cdef Mat sums = matrix(w, q, 1)[0], traps = matrix(w, q, 1)[0], visits = matrix(w, p, q)[0]
+    s.local = gathered(w, s.local, order, p, order, p)[0]
+    s.leak = gathered(w, s.leak, order, p, NULL, 1)[0]
+    row_sums(w, sums, back)
+    add(w, sums, sums, lost)
+    s.leaky |= invert(w, inside, sums, &traps)
+    add(w, lost, lost, traps)
+    multiply(w, visits, away, inside)
+    multiply_add(w, s.local, visits, back)
+    multiply_add(w, s.leak, visits, lost)
+    return 0
+
+
+cdef int lift(Work* w, Subset* phases, int* order) except -1 nogil:
+    """Renumber a subset of the phases in `order` as they are in the whole model."""
+    cdef int* index = integers(w, phases.count)
+    cdef int i
+    for i in range(phases.count):
+        index[i] = order[phases.first + i if phases.index == NULL else phases.index[i]]
+    phases.index, phases.first = index, 0
+    return 0
+
+
 cdef int begin(Work* w, State* s, Reduction* r) except -1 nogil:
-    cdef Py_ssize_t m = r.local.rows
-    s.every, s.one, s.leaky = Subset(NULL, 0, m), Subset(NULL, 0, 1), r.leak != NULL
-    take_move(w, &s.down, r.down)
-    take_move(w, &s.up, r.up)
-    s.local, s.times = matrix(w, m, m)[0], r.times
-    s.gained = matrix(w, s.up.rows.count, s.down.cols.count)[0]
-    s.product, s.scratch = matrix(w, m, m)[0], matrix(w, m, m)[0]
-    s.sums, s.traps, s.other_scratch = matrix(w, m, 1)[0], r.traps, matrix(w, m, 1)[0]
-    s.leak, s.killed = matrix(w, m, 1)[0], matrix(w, m, 1)[0]
-    s.level_leak = matrix(w, s.up.rows.count, 1)[0]
+    cdef int busy, m = r.local.rows
+    cdef Mat down = r.down, up = r.up
+    cdef int* order = NULL
+    s.local, s.leak, s.leaky = matrix(w, m, m)[0], matrix(w, m, 1)[0], r.leak != NULL
     copy(w, s.local, r.local)
-    fill(w, s.gained, 0)
-    fill(w, s.level_leak, 0)
     if s.leaky:
         copy(w, s.leak, r.leak[0])
     else:
         fill(w, s.leak, 0)
+    # In lanes, this would make a model's rounding depend on the zeros of its neighbours.
+    if w.width == 1 and m > 8 and not r.keep_stages:
+        order = integers(w, m)
+        busy = list_busy(w, r, order)
+        if 0 < busy < 0.9 * m:
+            censor_idle(w, s, order, busy)
+            m = busy
+            down = gathered(w, down, order, m, order, m)[0]
+            up = gathered(w, up, order, m, order, m)[0]
+    take_move(w, &s.down, down)
+    take_move(w, &s.up, up)
+    s.gained_rows, s.gained_cols = s.up.rows, s.down.cols
+    if m < r.local.rows:
+        lift(w, &s.gained_rows, order)
+        lift(w, &s.gained_cols, order)
+    s.every, s.one = Subset(NULL, 0, m), Subset(NULL, 0, 1)
+    s.times, s.traps = shaped(w, r.times, m, m), shaped(w, r.traps, m, 1)
+    s.gained = matrix(w, s.up.rows.count, s.down.cols.count)[0]
+    s.product, s.scratch = matrix(w, m, m)[0], matrix(w, m, m)[0]
+    s.sums, s.killed, s.other_scratch = matrix(w, m, 1)[0], matrix(w, m, 1)[0], matrix(w, m, 1)[0]
+    s.level_leak = matrix(w, s.up.rows.count, 1)[0]
+    fill(w, s.gained, 0)
+    fill(w, s.level_leak, 0)
     return 0
 
 
@@ -170,12 +244,12 @@ cdef int close_level(
 ) except -1 nogil:
     """Invert the first level, given what it loses on the way up. Returns the trapped lanes."""
     copy(w, times_, r.local)
-    place(w, times_, &s.up.rows, &s.down.cols, s.gained)
+    place(w, times_, &s.gained_rows, &s.gained_cols, s.gained)
     row_sums(w, exits, r.down)
     if r.leak != NULL:
         add(w, exits, exits, r.leak[0])
-    place(w, exits, &s.up.rows, &s.one, level_leak)
-    return invert(w, times_, exits, &s.traps)
+    place(w, exits, &s.gained_rows, &s.one, level_leak)
+    return invert(w, times_, exits, &r.traps)
 
 
 cdef int keep_stage(Work* w, State* s, Move* move, Mat* kept, unsigned active) except -1 nogil:
@@ -216,7 +290,7 @@ cdef int measure(Work* w, const Reduction* r, Mat g, Mat u, double* residual) ex
 cdef int show(Work* w, State* s, Reduction* r, Mat previous, bint finished) except -1 nogil:
     """Give the observer the G that stopping now would return."""
     cdef Mark start = mark(w)
-    cdef Py_ssize_t m = s.local.rows
+    cdef Py_ssize_t m = r.local.rows
     cdef Mat g = matrix(w, m, m)[0], u = matrix(w, m, m)[0], out = matrix(w, m, 1)[0]
     cdef Mat lost = matrix(w, s.up.rows.count, 1)[0]
     cdef double change, residual

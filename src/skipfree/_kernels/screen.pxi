@@ -40,6 +40,21 @@ cdef int time_of(Work* w, Model* model, int lane, const Checks* checks) noexcept
     return 0 if continuous else 1 if discrete else -1
 
 
+cdef double exact_loss(Work* w, Model* model, Py_ssize_t i, int lane, bint discrete) noexcept nogil:
+    """What row i lacks. That may be far below its entries, so the sum is compensated."""
+    cdef Py_ssize_t j, k, m = model.blocks.cols
+    cdef double term, part_, total = discrete, error = 0, before
+    for k in range(model.blocks.rows // m):
+        for j in range(m):
+            term = -at(w, model.blocks, k * m + i, j)[lane]
+            if k == model.local and j == i:
+                term = -at(w, model.stay, i, 0)[lane]
+            before, total = total, total + term
+            part_ = total - before
+            error += (before - (total - part_)) + (term - part_)
+    return max(total + error, 0.0)
+
+
 cdef bint settle_rows(
     Work* w, Model* model, int lane, const Checks* checks, bint discrete
 ) noexcept nogil:
@@ -53,6 +68,7 @@ cdef bint settle_rows(
         if checks.defective or discrete:
             missing = discrete - (out[0] + own[0])
             if checks.defective and missing > checks.leak_tol * (1 if discrete else out[0]):
+                missing = exact_loss(w, model, i, lane, discrete)
                 at(w, model.leak, i, 0)[lane] = missing
                 out[0] += missing
                 model.leaky |= 1 << lane
