@@ -132,20 +132,21 @@ class MatrixExponential(ContinuousDistribution):
         # From 2**80 steps on, the leading term is the whole answer in double precision.
         distant = points > step * 2.0**80
         steps = np.where(distant, 0, np.round((points - rest) / step))
+        result, survival = np.logaddexp.reduce(rows, axis=2), np.logaddexp.reduce(power, axis=2)
         while steps.any():
             # Weighted by its chance to survive, a state that matters is within range of the rest.
-            weight = _finite_max(power, 2, -np.inf)
-            balanced = np.where(weight > -np.inf, power + weight.swapaxes(1, 2) - weight, -np.inf)
+            across, known = survival[:, None, :], np.where(survival > -np.inf, survival, 0)
+            balanced = power + across - known[:, :, None]
             size = _finite_max(balanced, (1, 2))
-            balanced, across = np.exp(balanced - size), weight.swapaxes(1, 2)
-            undo = size - np.where(across > -np.inf, across, 0)
+            balanced, undo = np.exp(balanced - size), size - known[:, None, :]
             top = _finite_max(rows + across, 2)
-            last = top + np.log(np.exp(rows + across - top) @ np.exp(power - _finite_max(power, 2)))
-            onward = top + np.log(np.exp(rows + across - top) @ balanced) + undo
-            moved = np.where((steps == 1)[:, :, None], last, onward)
-            rows = np.where((steps % 2 == 1)[:, :, None], moved, rows)
-            power, steps = np.log(balanced @ balanced) + weight + size + undo, steps // 2
-        return np.where(distant, -rate * points, np.logaddexp.reduce(rows, axis=2))
+            weighted = np.exp(rows + across - top)
+            result = np.where(steps == 1, top[:, :, 0] + np.log(weighted.sum(axis=2)), result)
+            moved = top + np.log(weighted @ balanced) + undo
+            rows, steps = np.where((steps % 2 == 1)[:, :, None], moved, rows), steps // 2
+            power = np.log(balanced @ balanced) + known[:, :, None] + size + undo
+            survival = survival + size[:, 0] + np.log(balanced.sum(axis=2))
+        return np.where(distant, -rate * points, result)
 
     @functools.cached_property
     def _spent(self) -> Array:
@@ -182,6 +183,6 @@ class MatrixExponential(ContinuousDistribution):
         return result[:, :, 0, 0]
 
 
-def _finite_max(logs: Array, axis: int | tuple[int, ...], empty: float = 0.0) -> Array:
+def _finite_max(logs: Array, axis: int | tuple[int, ...]) -> Array:
     top = logs.max(axis=axis, keepdims=True)
-    return np.where(top > -np.inf, top, empty)
+    return np.where(top > -np.inf, top, 0.0)

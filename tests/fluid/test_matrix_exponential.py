@@ -86,3 +86,9 @@ def test_a_batch_equals_a_loop_and_a_failed_model_gives_nan():
             assert_entrywise(found[i], getattr(one, name)([0.01, 0.6]), 1e-12)
     row = mpmath.matrix([start[0].tolist()]) * mpmath.expm(mpmath.matrix(generator[0].tolist()))
     assert_entrywise(law._vector(np.ones((19, 1)))[0, 0], [float(x) for x in row], 1e-11)
+
+
+def test_logsf_counts_the_mass_in_fast_states():
+    law = phase_type([1, 0], [[0, 0.25], [0, 0]], [0, 1])
+    points = np.array([3000.5, 1e5, 1e6])
+    assert_entrywise(law.logsf(points), np.log(4 / 3) - points / 4, 1e-14)

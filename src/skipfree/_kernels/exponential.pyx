@@ -13,7 +13,7 @@ from skipfree._kernels.blocks cimport (
 )
 from skipfree._kernels.chain cimport power_of_two_scale
 from skipfree._kernels.runtime cimport (
-    MAX_WIDTH, Kernel, Mat, Stack, Work, address, allocate, load, matrix, store, tick,
+    MAX_WIDTH, Kernel, Mat, Stack, Work, allocate, load, matrix, store, tick,
 )
 
 cdef enum:
@@ -130,10 +130,6 @@ cdef int extend(Work* w, Flow* flow) except -1 nogil:
             flow.exhausted &= left[lane] == 0
     tick(w, 2.0 * size * size * size)
     return 1
-
-
-cdef inline double number(Work* w, const Stack* stack, int lane, Py_ssize_t k) noexcept nogil:
-    return (<double*>(address(stack, w.index[lane]) + k * stack.row_step))[0]
 
 
 cdef class Absorbing(Kernel):
