@@ -239,3 +239,35 @@ def test_random_models(solve, kind, seed):
     top = 30 + int(np.log(1e-18) / np.log(levels.decay_rate))
     expected = truncated_gim1(blocks, top) if "upward" in kind else truncated(blocks, top, local)
     assert_matches(levels, expected, 8, 1e-9)
+
+
+@EACH_FAMILY
+@pytest.mark.parametrize("tol", [None, 1e-3])
+@pytest.mark.parametrize("seed", [31, 53, *trials(6)])
+def test_rare_phases_keep_their_digits(solve, kind, tol, seed):
+    """Entries across 24 decades, which a G or R that is right only in norm would lose."""
+    rng, local = np.random.default_rng(seed), kind.get("local", 1)
+    blocks = 10 ** rng.uniform(-24, 0, (5, 4, 4)) * 10 ** rng.uniform(-20, 0, 4)
+    steps = (np.arange(5) - local) * (-1 if "upward" in kind else 1)
+    blocks[steps == -1] += np.diag(5 * steps[steps > 0] ** 2 @ blocks[steps > 0].sum(axis=2))
+    blocks = np.array(closed(blocks, local))
+    expected = truncated_gim1(blocks, 120) if "upward" in kind else truncated(blocks, 120, local)
+    found = solve(blocks, tol=tol).stationary().level(range(6))
+    assert_allclose(found, expected[:6], rtol=1e-10)
+
+
+@EACH_FAMILY
+def test_a_rough_matrix_that_linear_steps_cannot_mend(solve, kind):
+    """Slow phases, one of them overloaded, in a batch whose other model needs nothing."""
+    local = kind.get("local", 1)
+    blocks = np.array([random_blocks(np.random.default_rng(0), 2, 5, **kind)] * 2)
+    down, up = (local + 1, local - 1) if "upward" in kind else (local - 1, local + 1)
+    blocks[1] *= 1e-5
+    blocks[1, down] += np.diag([1, 3])
+    blocks[1, up] += np.diag([1.001, 0.5])
+    blocks[1] = closed(blocks[1], local)
+    solution = solve(blocks, tol=1e-16)
+    expected = solution.stationary().mean()
+    name = "R" if "upward" in kind else "first_row" if local > 1 else "G"
+    solution._set(**{name: getattr(solution, name) + np.reshape([0, 1e-4], (2, 1, 1))})
+    assert_allclose(solution.stationary().mean(), expected, rtol=1e-10)

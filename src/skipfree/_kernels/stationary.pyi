@@ -1,34 +1,14 @@
-from .._input import Array, Shape
-from .._options import Options
+from .._input import Array
+from .._stationary.problem import Problem
 from .runtime import Kernel
 
 class FirstLevels(Kernel):
-    def __init__(
-        self,
-        shape: Shape,
-        options: Options,
-        eps: float,
-        row_tol: float,
-        given: bool,
-        blocks: Array,
-        found: Array,
-        top: Array,
-        falls: Array,
-        law: Array,
-        r: Array,
-    ) -> None: ...
+    def __init__(self, problem: Problem, falls: Array, law: Array, r: Array) -> None: ...
 
 class Terms(Kernel):
     def __init__(
         self,
-        shape: Shape,
-        options: Options,
-        eps: float,
-        row_tol: float,
-        given: bool,
-        blocks: Array,
-        found: Array,
-        top: Array,
+        problem: Problem,
         down: Array | None,
         head: Array,
         forcing: Array,

@@ -1,5 +1,47 @@
 # What the families share at the boundary, part of stationary.pyx.
 
+cdef double SETTLED = 1e-12  # the change of an entry of G or R in one step, relative to itself
+cdef int MOST_STEPS = 30
+
+
+cdef class ChainLevels(Kernel):
+    """The inputs of every family, from a problem.Problem."""
+
+    cdef Stack blocks, found, top, inherited
+    cdef Checks checks
+    cdef double row_tol
+    cdef bint given
+
+    def __init__(self, problem):
+        Kernel.__init__(self, problem.shape)
+        self.bind(&self.blocks, problem.blocks, 3)
+        self.bind(&self.found, problem.found, 2)
+        self.bind(&self.top, problem.top, 2)
+        self.bind(&self.inherited, problem.inherited, 0)
+        self.checks = checks_of(problem.options, problem.eps, self.blocks.blocks * self.blocks.cols)
+        self.row_tol, self.given = problem.row_tol, problem.given
+
+    cdef int begin(self, Work* w, Model* model, Mat own, Mat top, int local) except -1 nogil:
+        """Load and check the chain and `top`, on one scale. `own` gets the local diagonal."""
+        cdef Mat blocks = matrix(w, self.blocks.blocks * own.rows, own.rows)[0]
+        cdef Mat stay = matrix(w, top.rows, 1)[0], out = matrix(w, top.rows, 1)[0]
+        cdef int lane
+        for lane in range(w.width):
+            w.status[lane] = address(&self.inherited, w.index[lane])[0]
+        load(w, blocks, &self.blocks, 0)
+        copy(w, own, diagonal(w, block(blocks, local)))
+        screen(w, model, blocks, local, &self.checks)
+        load(w, top, &self.top, 0)
+        copy(w, stay, diagonal(w, top))
+        fill(w, diagonal(w, top), 0)
+        if self.given:
+            fail(w, w.lanes & ~nonnegative(w, top), INVALID)
+            row_sums(w, out, top)
+            check_sums(w, out, stay, model.discrete, self.row_tol)
+        times(w, top, top, wrap(w, model.scale, 1, 1))
+        return 0
+
+
 cdef inline Mat columns(Work* w, Mat a, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
     return part(w, a, 0, first, a.rows, count)
 
@@ -21,18 +63,6 @@ cdef void check_sums(Work* w, Mat out, Mat own, unsigned discrete, double tol) n
                 fail(w, 1 << lane, INVALID)
 
 
-cdef int check_rows(Work* w, Mat rows, unsigned discrete, double tol, bint given) except -1 nogil:
-    """Clear the diagonal of the chain's first rows, and check them if the user has `given` them."""
-    cdef Mat own = matrix(w, rows.rows, 1)[0], out = matrix(w, rows.rows, 1)[0]
-    copy(w, own, diagonal(w, rows))
-    fill(w, diagonal(w, rows), 0)
-    if given:
-        fail(w, w.lanes & ~nonnegative(w, rows), INVALID)
-        row_sums(w, out, rows)
-        check_sums(w, out, own, discrete, tol)
-    return 0
-
-
 cdef bint admit(Work* w, Mat kept, Mat found, Mat possible) noexcept nogil:
     """Copy to `kept` the positive entries of `found` that are `possible`. Return if any was new.
 
@@ -50,6 +80,32 @@ cdef bint admit(Work* w, Mat kept, Mat found, Mat possible) noexcept nogil:
             if k[j] == 0 and f[j] > 0 and p[j] > 0:
                 k[j], grown = f[j], True
     return grown
+
+
+cdef bint improve(Work* w, Mat kept, Mat found, Mat step, int* steps) noexcept nogil:
+    """Move `kept` on, given the U-based `step` from it. Return whether another step is needed.
+
+    A G or R that is right only in norm is not enough: a rare phase may last long and hold much of
+    the mass. So once the pattern is complete, steps are taken until every entry stands still.
+    """
+    cdef Py_ssize_t i, j
+    cdef unsigned moving = 0
+    cdef double* k
+    cdef double* s
+    if not steps[0] and admit(w, kept, found, step):
+        return True
+    for i in range(kept.rows):
+        k, s = at(w, kept, i, 0), at(w, step, i, 0)
+        for j in range(kept.cols * w.width):
+            if not fabs(k[j] - s[j]) <= SETTLED * s[j] + 1e-280:
+                moving |= 1 << (j & (w.width - 1))
+    moving &= healthy(w)
+    steps[0] += 1
+    if steps[0] > MOST_STEPS:
+        fail(w, moving, NOT_CONVERGED)
+        return False
+    copy_lanes(w, kept, step, moving)
+    return moving != 0
 
 
 cdef int add_column_sums(Work* w, Mat c, Mat a) except -1 nogil:

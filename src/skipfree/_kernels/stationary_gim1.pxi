@@ -14,31 +14,20 @@ cdef int power_sum(Work* w, Mat total, Mat r, Mat stack) except -1 nogil:
     return 0
 
 
-cdef class FirstLevels(Kernel):
+cdef class FirstLevels(ChainLevels):
     """Levels 0 and 1 up to a factor, side by side in `law`, and R without its rounding noise.
 
     `top` is the block row of level 0, and `falls` has the blocks to it from levels 1, 2, ...,
     at least as many as `blocks` has after its first.
     """
 
-    cdef Stack blocks, found, top, falls, law, r
-    cdef Checks checks
-    cdef double row_tol
-    cdef bint given
+    cdef Stack falls, law, r
 
-    def __init__(
-        self, shape, options, double eps, double row_tol, bint given, blocks, found, top, falls,
-        law, r,
-    ):
-        Kernel.__init__(self, shape)
-        self.bind(&self.blocks, blocks, 3)
-        self.bind(&self.found, found, 2)
-        self.bind(&self.top, top, 2)
+    def __init__(self, problem, falls, law, r):
+        ChainLevels.__init__(self, problem)
         self.bind(&self.falls, falls, 3)
         self.bind(&self.law, law, 2)
         self.bind(&self.r, r, 2)
-        self.checks = checks_of(options, eps, self.blocks.blocks * self.blocks.cols)
-        self.row_tol, self.given = row_tol, given
 
     cdef int check_falls(self, Work* w, Mat falls, Model* model, Mat own) except -1 nogil:
         """Level k has the blocks up to k, and `falls` in place of the rest."""
@@ -56,21 +45,18 @@ cdef class FirstLevels(Kernel):
 
     cdef int solve(self, Work* w) except -1 nogil:
         cdef Py_ssize_t m = self.blocks.cols, first = self.top.rows, n = first + m
-        cdef Mat blocks = matrix(w, self.blocks.blocks * m, m)[0], own = matrix(w, m, 1)[0]
+        cdef Mat own = matrix(w, m, 1)[0]
         cdef Mat falls = matrix(w, self.falls.blocks * m, first)[0], rates = matrix(w, n, n)[0]
         cdef Mat top = part(w, rates, 0, 0, first, n), up = columns(w, top, first, m)
         cdef Mat down = part(w, rates, first, 0, m, first)
         cdef Mat local = part(w, rates, first, first, m, m)
         cdef Model model
-        load(w, blocks, &self.blocks, 0)
-        load(w, top, &self.top, 0)
+        cdef int steps = 0
+        self.begin(w, &model, own, top, 1)
+        cdef Mat blocks = model.blocks
         load(w, falls, &self.falls, 0)
-        copy(w, own, diagonal(w, block(blocks, 1)))
-        screen(w, &model, blocks, 1, &self.checks)
-        check_rows(w, top, model.discrete, self.row_tol, self.given)
         if self.given:
             self.check_falls(w, falls, &model, own)
-        times(w, top, top, wrap(w, model.scale, 1, 1))
         times(w, falls, falls, wrap(w, model.scale, 1, 1))
 
         cdef Mat found = matrix(w, m, m)[0], r = matrix(w, m, m)[0], step = matrix(w, m, m)[0]
@@ -85,7 +71,7 @@ cdef class FirstLevels(Kernel):
             copy(w, stays, local)
             invert(w, stays, exits, &traps)
             multiply(w, step, block(blocks, 0), stays)
-            if not admit(w, r, found, step):
+            if not improve(w, r, found, step, &steps):
                 break
         refuse_entry(w, up, stays, traps)
 

@@ -117,32 +117,21 @@ cdef int visits_by_drift(
     return undone
 
 
-cdef class Terms(Kernel):
+cdef class Terms(ChainLevels):
     """From G and the boundary to `head`, `forcing`, `weights` and `visits` of a ramaswami.Terms.
 
     `top` holds the block rows of the boundary. `down` leads into it, if not the chain's own blocks.
     """
 
-    cdef Stack blocks, found, top, down, head, forcing, weights, visits
-    cdef Checks checks
-    cdef double row_tol
-    cdef bint given
+    cdef Stack down, head, forcing, weights, visits
 
-    def __init__(
-        self, shape, options, double eps, double row_tol, bint given, blocks, found, top, down,
-        head, forcing, weights, visits,
-    ):
-        Kernel.__init__(self, shape)
-        self.bind(&self.blocks, blocks, 3)
-        self.bind(&self.found, found, 2)
-        self.bind(&self.top, top, 2)
+    def __init__(self, problem, down, head, forcing, weights, visits):
+        ChainLevels.__init__(self, problem)
         self.bind(&self.down, down, 2)
         self.bind(&self.head, head, 2)
         self.bind(&self.forcing, forcing, 3)
         self.bind(&self.weights, weights, 2)
         self.bind(&self.visits, visits, 2)
-        self.checks = checks_of(options, eps, self.blocks.blocks * self.blocks.cols)
-        self.row_tol, self.given = row_tol, given
 
     cdef int load_down(self, Work* w, Mat down, Model* model, Mat own) except -1 nogil:
         cdef Py_ssize_t k
@@ -164,7 +153,7 @@ cdef class Terms(Kernel):
         """Fill a clean, stochastic `g`, the chain's `row` with the levels above removed, and the
         times `stays` that it spends on its level before it takes one of the `exits` down."""
         cdef Py_ssize_t i, k, m = g.rows
-        cdef int lane
+        cdef int lane, steps = 0
         cdef Mat found = matrix(w, m, g.cols)[0], kept = matrix(w, m, g.cols)[0]
         cdef Mat step = matrix(w, m, g.cols)[0]
         load(w, found, &self.found, 0)
@@ -187,21 +176,15 @@ cdef class Terms(Kernel):
             copy(w, stays, columns(w, row, g.cols, m))
             invert(w, stays, exits, &traps)
             multiply(w, step, stays, columns(w, row, 0, g.cols))
-            if not admit(w, kept, found, step):
+            if not improve(w, kept, found, step, &steps):
                 return 0
 
     cdef int solve(self, Work* w) except -1 nogil:
         cdef Py_ssize_t k, m = self.blocks.cols, depth = self.found.cols // m
         cdef Py_ssize_t first = self.top.rows, degree = self.weights.rows // m
-        cdef Mat blocks = matrix(w, self.blocks.blocks * m, m)[0], own = matrix(w, m, 1)[0]
-        cdef Mat top = matrix(w, first, self.top.cols)[0]
+        cdef Mat own = matrix(w, m, 1)[0], top = matrix(w, first, self.top.cols)[0]
         cdef Model model
-        load(w, blocks, &self.blocks, 0)
-        load(w, top, &self.top, 0)
-        copy(w, own, diagonal(w, block(blocks, depth)))
-        screen(w, &model, blocks, depth, &self.checks)
-        check_rows(w, top, model.discrete, self.row_tol, self.given)
-        times(w, top, top, wrap(w, model.scale, 1, 1))
+        self.begin(w, &model, own, top, depth)
         cdef Mat row = matrix(w, m, (depth + 1 + degree) * m)[0], g = matrix(w, m, depth * m)[0]
         cdef Mat down = columns(w, row, 0, depth * m)
         if self.down.start != NULL:

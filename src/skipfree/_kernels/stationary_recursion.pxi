@@ -50,7 +50,7 @@ cdef class Walk(Kernel):
 
     cdef int solve(self, Work* w) except -1 nogil:
         cdef Mat weights = view(w, &self.weights), window = view(w, &self.window)
-        cdef Mat value = view(w, &self.values), new
+        cdef Mat value = view(w, &self.values), new, active
         cdef Py_ssize_t i, n, used, m = weights.cols, span = weights.rows, end = span
         cdef double* exponent = view(w, &self.exponent).p
         cdef double* exponents = view(w, &self.exponents).p
@@ -70,9 +70,8 @@ cdef class Walk(Kernel):
                     shift(new, -exponent[0])
             else:
                 fill(w, new, 0)
-            multiply_add(
-                w, new, columns(w, tape, end - used, used), part(w, weights, span - used, 0, used, m)
-            )
+            active = part(w, weights, span - used, 0, used, m)
+            multiply_add(w, new, columns(w, tape, end - used, used), active)
             end += m
             largest(w, new, size)
             if 0 < size[0] < SMALL or size[0] > 1 / SMALL:

@@ -1,18 +1,14 @@
-"""Boundaries as users write them, and what all three families do with the outcome."""
+"""Boundaries as users write them, turned into arrays whose shapes fit the chain."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._diagnose import bad_entry, bad_row
-from .._errors import ConvergenceError, ModelError, SkipfreeError
+from .._errors import ModelError
 from .._input import Array, Shape, as_blocks, as_matrix, batch_shape, compact
 from .._limits import require_memory
-from .._options import Options
-from .._solution import Index, settle
-from .._status import Status
 
 
 def is_ragged(value: Any) -> bool:
@@ -79,7 +75,7 @@ def crossing(name: str, value: Any, core: Shape) -> tuple[Array | None, float]:
 
 
 def own_blocks(solution: Any, least: int) -> Array:
-    """Return the chain's blocks with broadcast batch axes left short, and at least `least` of them."""
+    """Return at least `least` blocks of the chain, with broadcast batch axes left short."""
     blocks = solution._blocks.arrays()[0]
     blocks = np.broadcast_to(short := compact(blocks), short.shape[:-3] + blocks.shape[-3:])
     return padded(blocks, least)
@@ -115,50 +111,3 @@ def require_room(shape: Shape, doubles: int) -> None:
         f"the stationary distributions of {math.prod(shape):,} models of this size",
         "solve fewer at a time, as skipfree.sweep does",
     )
-
-
-def checks(solution: Any, eps: float) -> tuple[Options, float, float]:
-    """Return how the chain was checked, and the rounding allowed in a row of the boundary."""
-    options = Options(row_tol=solution._row_tol, defective=True)
-    return options, solution._eps, options.row_tolerance(max(eps, solution._eps))
-
-
-def bad_rows(
-    blocks: Sequence[Array],
-    names: Sequence[str],
-    local: int,
-    level: int,
-    discrete: bool,
-    tol: float,
-) -> ModelError | None:
-    """Return the error, if any, for one model's block row of `level`."""
-    with np.errstate(all="ignore"):
-        error = bad_entry(blocks, names, local) or bad_row(
-            blocks, names, local, tol, target=int(discrete)
-        )
-    return error and ModelError(f"at level {level}, {error}")
-
-
-def conclude(
-    solution: Any, inherited: Array, found: Array, fault: Callable[[Index], ModelError | None]
-) -> Array:
-    """Return the status of each distribution, or raise. `fault` explains an invalid boundary."""
-    status = np.where(inherited == Status.SUCCESS, found, Status.SUCCESS).astype(np.int8)
-
-    def explain(index: Index) -> SkipfreeError:
-        if status[index] == Status.INVALID:
-            return fault(index) or ModelError(
-                "the rows at the boundary miss their sum by just over `row_tol`; correct them"
-            )
-        if status[index] == Status.NOT_UNIQUE:
-            return ModelError(
-                "the stationary distribution is not unique: the chain has several closed classes "
-                "of states; join them through `boundary`, or solve each on its own"
-            )
-        return ConvergenceError(
-            "the stationary probabilities cannot be summed in double precision: the tail decays "
-            "too slowly for the accuracy of G; lower the load, or use method='auto' without `tol`"
-        )
-
-    settle(status, solution._on_error, explain)
-    return np.where(status == Status.SUCCESS, inherited, status).astype(np.int8)

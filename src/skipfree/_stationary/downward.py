@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._batch import run
+from .._chains import solve_mg1, solve_nsf
 from .._diagnose import model_at
 from .._errors import ModelError
 from .._input import Array, as_blocks, as_matrix, as_real, batch_shape
 from .._kernels import stationary
 from .._solution import Index
 from .boundary import (
-    bad_rows,
-    checks,
-    conclude,
     crossing,
     first_and_rest,
     is_ragged,
@@ -24,7 +22,10 @@ from .boundary import (
     require_room,
     side_by_side,
 )
+from .problem import Problem
 from .ramaswami import RecursiveLevels, Terms
+
+_LANES_UP_TO = 1 << 14  # entries of the boundary, beyond which a group outgrows the cache
 
 
 def mg1(solution: Any, boundary: Any = None, down: Any = None) -> RecursiveLevels:
@@ -37,7 +38,9 @@ def mg1(solution: Any, boundary: Any = None, down: Any = None) -> RecursiveLevel
         local, rises, eps = first_and_rest("boundary", boundary, m, across=True)
         top = joined([local, side_by_side(padded(rises, 1))])
     fall, fall_eps = crossing("down", down, (m, top.shape[-2]))
-    return _levels(solution, blocks, solution.G, top, eps, fall, fall_eps)
+    if fall is not None:
+        eps = max(eps or 0, fall_eps)
+    return _levels(solution, blocks, solution.G, top, eps, fall)
 
 
 def nsf(solution: Any, boundary: Any = None) -> RecursiveLevels:
@@ -49,7 +52,7 @@ def nsf(solution: Any, boundary: Any = None) -> RecursiveLevels:
         top, eps = _reflected(blocks, depth), None
     else:
         top, eps = _first_rows(boundary, depth, m)
-    return _levels(solution, blocks, solution.first_row, top, eps, None, 0.0)
+    return _levels(solution, blocks, solution.first_row, top, eps, None)
 
 
 def _reflected(blocks: Array, depth: int) -> Array:
@@ -103,9 +106,8 @@ def _levels(
     top: Array,
     eps: float | None,
     down: Array | None,
-    down_eps: float,
 ) -> RecursiveLevels:
-    """Build the distribution. `eps` is None if `top` was made from the blocks."""
+    """Build the distribution. `eps` is as for a `Problem`."""
     count, m = blocks.shape[-3:-1]
     depth, size = first_row.shape[-1] // m, top.shape[-2]
     degree = count - 1 - depth
@@ -115,28 +117,32 @@ def _levels(
     )
     cores = [(1, size), (length, 2, m), (degree * m, m), (m, m)]
     require_room(shape, sum(map(math.prod, cores)))
-    inherited = solution._stationary_status()
-    options, chain_eps, tol = checks(solution, max(eps or 0, down_eps))
+    problem = Problem(solution, shape, blocks, first_row, top, eps)
     outputs = [np.empty(shape + core) for core in cores]
-    kernel = stationary.Terms(
-        shape, options, chain_eps, tol, eps is not None, blocks, first_row, top, down, *outputs
-    )
+
+    def attempt() -> Array:
+        kernel, small = stationary.Terms(problem, down, *outputs), length * m * size < _LANES_UP_TO
+        return run(kernel, max(m, size // 2), solution._workers, lanes=small)[0]
+
+    def again(blocks: Array, **options: Any) -> Array:
+        if depth == 1:
+            return solve_mg1(blocks, **options).G
+        return solve_nsf(blocks, depth, **options).first_row
 
     def fault(index: Index) -> ModelError | None:
-        discrete, error = np.broadcast_to(solution._facts.discrete, shape)[index], None
+        error = None
         for level, row in enumerate(np.split(model_at(top, shape, index), depth)):
             parts = np.split(row, range(size // depth, row.shape[1], m), axis=1)
             name = f"boundary[{level}]" if depth > 1 else "boundary"
             names = [f"{name}[{k}]" for k in range(len(parts))]
-            error = error or bad_rows(parts, names, level, level, discrete, tol)
+            error = error or problem.bad_rows(index, level, parts, names, level)
         if error or down is None:
             return error
         parts = [model_at(down, shape, index), *model_at(blocks, shape, index, 3)[1:]]
         names = ["down", *(f"blocks[{k}]" for k in range(1, count))]
-        return bad_rows(parts, names, 1, 1, discrete, tol)
+        return problem.bad_rows(index, 1, parts, names, 1)
 
-    found = run(kernel, max(m, size // 2), solution._workers, lanes=length * m * m < 1 << 14)[0]
-    status = conclude(solution, inherited, found, fault)
+    status = problem.solve(attempt, again, fault)
     if status.any():
         for output in outputs:
             output[status != 0] = 0

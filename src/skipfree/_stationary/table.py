@@ -60,7 +60,7 @@ def _power_of_two(least: int) -> int:
 
 
 class Table:
-    """The recursions of a flat batch: `weights` is (models, d m, m), `forcing` (models, L, 2, m)."""
+    """The recursions of a flat batch, from the `weights` and `forcing` of its terms."""
 
     def __init__(self, weights: Array, forcing: Array, workers: int) -> None:
         self.weights, self.forcing, self.workers = weights, forcing, workers
@@ -187,9 +187,9 @@ class Table:
         """Return mantissas and exponents at `levels` of `models`, which are in order."""
         if previous is None or not self.leaps:
             raise ModelError(
-                f"level {levels.max():,} is out of reach: this chain has too many blocks and phases "
-                f"for a closed form, and its recursion stops at {self.limit:,} levels; ask for "
-                "lower ones, and extend the tail with `decay_rate`",
+                f"level {levels.max():,} is out of reach: this chain has too many blocks and "
+                f"phases for a closed form, and its recursion stops at {self.limit:,} levels; ask "
+                "for lower ones, and extend the tail with `decay_rate`",
                 status=Status.TOO_LARGE,
             )
         if part == "below":

@@ -5,23 +5,15 @@ from typing import Any
 import numpy as np
 
 from .._batch import run
+from .._chains import solve_gim1
 from .._diagnose import model_at
 from .._errors import ModelError
 from .._geometric import MatrixGeometric
 from .._input import batch_shape
 from .._kernels.stationary import FirstLevels
 from .._solution import Index
-from .boundary import (
-    bad_rows,
-    checks,
-    conclude,
-    crossing,
-    first_and_rest,
-    joined,
-    own_blocks,
-    padded,
-    require_room,
-)
+from .boundary import crossing, first_and_rest, joined, own_blocks, padded, require_room
+from .problem import Problem
 
 
 def gim1(solution: Any, boundary: Any = None, up: Any = None) -> MatrixGeometric:
@@ -42,30 +34,29 @@ def gim1(solution: Any, boundary: Any = None, up: Any = None) -> MatrixGeometric
         up=rise.shape[:-2],
     )
     require_room(shape, m * m + 2 * (size + m))
-    inherited = solution._stationary_status()
-    options, chain_eps, tol = checks(solution, max(eps, rise_eps))
+    given = None if boundary is None and up is None else max(eps, rise_eps)
+    problem = Problem(solution, shape, blocks, solution.R, joined([local, rise]), given)
     law, rates = np.empty((*shape, 1, size + m)), np.empty((*shape, m, m))
-    given = boundary is not None or up is not None
-    inputs = (blocks, solution.R, joined([local, rise]), falls)
-    kernel = FirstLevels(shape, options, chain_eps, tol, given, *inputs, law, rates)
 
     def fault(index: Index) -> ModelError | None:
-        discrete = np.broadcast_to(solution._facts.discrete, shape)[index]
         first = [model_at(block, shape, index) for block in (local, rise)]
         names = ["boundary[0]", "blocks[0]" if up is None else "up"]
-        error = bad_rows(first, names, 0, 0, discrete, tol)
+        error = problem.bad_rows(index, 0, first, names, 0)
         own, names = model_at(blocks, shape, index, 3), ["blocks[1]", "blocks[0]"]
         moves = [own[1], own[0]]
         for level, fall in enumerate(model_at(falls, shape, index, 3), 1):
             if 1 < level < count:
                 moves[1] = moves[1] + own[level]
                 names[1] = "blocks[0] + blocks[2]" + f" + ... + blocks[{level}]" * (level > 2)
-            error = error or bad_rows(
-                [*moves, fall], [*names, f"boundary[{level}]"], 0, level, discrete, tol
-            )
+            row = [*moves, fall], [*names, f"boundary[{level}]"]
+            error = error or problem.bad_rows(index, level, *row, 0)
         return error
 
-    status = conclude(solution, inherited, run(kernel, max(size, m), solution._workers)[0], fault)
+    status = problem.solve(
+        lambda: run(FirstLevels(problem, falls, law, rates), max(size, m), solution._workers)[0],
+        lambda blocks, **options: solve_gim1(blocks, **options).R,
+        fault,
+    )
     head = law[..., 0, :size]
     return MatrixGeometric(
         status,
