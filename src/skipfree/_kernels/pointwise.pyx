@@ -12,7 +12,7 @@ from libc.math cimport exp, fabs, isfinite
 from libc.stdint cimport uintptr_t
 
 from skipfree._kernels.blocks cimport (
-    combine, copy, fill, largest, maximum, multiply, part, row_sums, scale, subtract, wrap,
+    combine, fill, largest, maximum, multiply, part, row_sums, scale, subtract, wrap,
 )
 from skipfree._kernels.runtime cimport (
     BREAKDOWN, MAX_WIDTH, TOO_LARGE, Mark, Mat, Work, allocate, fail, healthy, instruction_set,
@@ -20,7 +20,7 @@ from skipfree._kernels.runtime cimport (
 )
 from skipfree._kernels.structured cimport (
     Censored, Halving, Reduction, Series, every, flat, invert_level, resize, set_floor, significant,
-    term, terms,
+    term, terms, within,
 )
 
 cdef extern from "pointwise.h" nogil:
@@ -169,7 +169,7 @@ cdef int right_inside(Work* w, Censored* c, Py_ssize_t q, Mat* floors) except -1
         sums.p[i] = 1 - sums.p[i]
     invert_level(w, times, sums, c.shifted, NULL)
     largest(w, times, &slack)
-    slack = max(slack, 1) * (32 + m + q / 16.0)
+    slack = max(slack, 1) * (32 + 4 * m + q / 16.0)
     weigh(w, factor, powers, every(&c.a, 0, 2))
     multiply(w, x, times, factor)
     for k in range(2):
@@ -186,7 +186,8 @@ cdef int right_inside(Work* w, Censored* c, Py_ssize_t q, Mat* floors) except -1
 cdef int accept(Work* w, Censored* c, Py_ssize_t q) except -1 nogil:
     """If q roots were enough, cut the products where their noise begins, and return 1."""
     cdef Mark start = mark(w)
-    cdef Py_ssize_t k, m = c.a.rows
+    cdef Py_ssize_t k, m = c.a.rows, room = q - max(q // 16, 1)
+    cdef Mat spike = matrix(w, m, m)[0]
     cdef Series* found[2]
     cdef Mat[2] floors
     cdef Py_ssize_t[2] lengths
@@ -201,8 +202,13 @@ cdef int accept(Work* w, Censored* c, Py_ssize_t q) except -1 nogil:
             if not isfinite(size):
                 fail(w, 1, BREAKDOWN)
             maximum(w, floors[k], floors[k], wrap(w, &tiny, 1, 1))
-            lengths[k] = significant(found[k], q, floors[k])
-            enough = lengths[k] <= q - max(q // 16, 1)
+            # Rounding that varies smoothly with z does not average out: it makes a few spikes,
+            # up to the length of a sum times the noise. So small terms count only in a run.
+            scale(w, spike, 2 + m, floors[k])
+            lengths[k] = significant(found[k], q, spike)
+            while lengths[k] <= room and not within(term(found[k], lengths[k]), floors[k], 1):
+                lengths[k] += 1
+            enough = lengths[k] <= room
     enough = enough and right_inside(w, c, q, floors)
     for k in range(2 * enough):
         found[k].length = lengths[k]

@@ -1,5 +1,7 @@
 # Reductions of M/G/1-type and GI/M/1-type chains, for the dense back end only.
 
+from libc.math cimport fabs
+
 from skipfree._kernels.runtime cimport Kernel, Mat, Stack, Work
 
 # A matrix power series, as a vertical stack of its terms. It owns its memory, which can grow.
@@ -76,3 +78,12 @@ cdef inline Mat every(Series* s, Py_ssize_t first, Py_ssize_t step) noexcept nog
 cdef inline Mat flat(Mat a) noexcept nogil:
     """A contiguous matrix as one row."""
     return Mat(a.p, a.rows * a.cols, 1, a.rows * a.cols)
+
+
+cdef inline bint within(Mat a, Mat bound, double factor) noexcept nogil:
+    """Whether |a| <= factor bound in every entry, for contiguous matrices."""
+    cdef Py_ssize_t i
+    for i in range(a.rows * a.cols):
+        if not fabs(a.p[i]) <= factor * bound.p[i]:
+            return False
+    return True

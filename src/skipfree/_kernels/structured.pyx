@@ -6,12 +6,12 @@ series, short of the products of series: structured_convolution.pxi forms those 
 """
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport fabs, isfinite
+from libc.math cimport isfinite
 from libc.stdlib cimport free, realloc
 from libc.string cimport memset
 
 from skipfree._kernels.blocks cimport (
-    add, add_row_sums, block, combine, copy, diagonal, fill, identity, invert, largest, maximum,
+    add, add_row_sums, block, copy, diagonal, fill, identity, invert, largest, maximum,
     multiply, multiply_add, part, row_sums, scale, subtract, wrap,
 )
 from skipfree._kernels.lapack cimport inverse

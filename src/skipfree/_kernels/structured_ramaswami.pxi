@@ -73,7 +73,9 @@ cdef int run_through_rows(Work* w, Strip* s, bint shifted) except -1 nogil:
     return 0
 
 
-cdef int invert_corner(Work* w, Strip* s, Mat times, Mat killed, Mat up, bint shifted) except -1 nogil:
+cdef int invert_corner(
+    Work* w, Strip* s, Mat times, Mat killed, Mat up, bint shifted
+) except -1 nogil:
     """times = S; `killed` and `up` are where phase 0 goes if it neither returns nor goes down."""
     cdef Mark start = mark(w)
     cdef Py_ssize_t m = s.down.rows, size = s.left.cols

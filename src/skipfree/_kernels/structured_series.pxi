@@ -61,15 +61,6 @@ cdef void set_floor(Work* w, Mat floor, Series* s, double cut, bint shifted) noe
         scale(w, floor, cut, floor)
 
 
-cdef inline bint within(Mat a, Mat bound, double factor) noexcept nogil:
-    """Whether |a| <= factor bound in every entry, for contiguous matrices."""
-    cdef Py_ssize_t i
-    for i in range(a.rows * a.cols):
-        if not fabs(a.p[i]) <= factor * bound.p[i]:
-            return False
-    return True
-
-
 cdef Py_ssize_t significant(Series* s, Py_ssize_t end, Mat floor) noexcept nogil:
     """How many of the first `end` terms are left without those at the end that are negligible."""
     while end and within(term(s, end - 1), floor, 1):

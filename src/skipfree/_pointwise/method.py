@@ -9,12 +9,13 @@ from .._structured.driver import affordable, reduce
 from . import fft
 
 _ROOTS = 1 << 16
-_ROOTS_PER_BLOCK = 128
+_VALUES = 1 << 23  # of one series: all that a step holds then takes under a gigabyte
 
 
 def _solve(chain: Chain, options: Options) -> Outcome:
     _, length, m, _ = chain.blocks.shape
-    limit = affordable(options.max_roots or max(_ROOTS, _ROOTS_PER_BLOCK * length), m)
+    default = max(min(_ROOTS, _VALUES // m**2), 1024, 64 * length)
+    limit = affordable(options.max_roots or default, m)
     return reduce(functools.partial(Pointwise, plans=fft.plans(), limit=limit), chain, options)
 
 

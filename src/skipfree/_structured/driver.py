@@ -26,6 +26,12 @@ def affordable(length: int, m: int) -> int:
     return length if length * per_term < _SMALL else min(length, memory_limit() // (2 * per_term))
 
 
+def unsolved(chain: Chain, status: Array) -> Outcome:
+    """Return the outcome of no work, for `apply` to write into."""
+    count, m = chain.law.shape
+    return Outcome(np.zeros((count, m, m)), status, np.zeros(count, np.intc))
+
+
 def _run(build: Build, chain: Chain, options: Options, moved: Shifted | None) -> Outcome:
     count, m = chain.law.shape
     result = np.zeros((count, m, m))
@@ -39,9 +45,7 @@ def reduce(build: Build, chain: Chain, options: Options) -> Outcome:
         return _run(build, chain, options, None)
     moved = shifted(chain, options.shift, options.workers)
     possible = moved.status == Status.SUCCESS
-    outcome = Outcome(
-        np.zeros_like(moved.correction), moved.status, np.zeros(len(possible), np.intc)
-    )
+    outcome = unsolved(chain, moved.status)
     if not possible.all():
         moved = Shifted(*(field[possible] for field in moved))
     apply(lambda some, how: _run(build, some, how, moved), chain, options, possible, outcome)

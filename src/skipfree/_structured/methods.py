@@ -2,25 +2,44 @@
 
 import functools
 
-from .._kernels.structured import Convolution, Ramaswami
-from .._method import Chain, Method, Outcome
-from .._options import SHIFTS, Options
-from .driver import affordable, reduce
+import numpy as np
 
-_TERMS = 1 << 13  # a step takes time in the square of this
-_TERMS_PER_BLOCK = 64
+from .._chains.similarity import reverse, solve_through, usable
+from .._kernels.structured import Convolution, Ramaswami
+from .._method import Chain, Method, Outcome, apply
+from .._options import SHIFTS, Options
+from .._status import NULL, POSITIVE, TRANSIENT, Status
+from .driver import affordable, reduce, unsolved
+
+_TERMS = 1 << 13
+_FLOPS = 2e10  # a step on series of n terms takes a few times n^2 m^3
 
 
 def _h(chain: Chain, options: Options, upward: bool = False) -> Outcome:
     _, length, m, _ = chain.blocks.shape
-    limit = affordable(max(_TERMS, _TERMS_PER_BLOCK * length), m)
+    limit = affordable(max(min(_TERMS, int((_FLOPS / m**3) ** 0.5)), 1024, 64 * length), m)
     return reduce(functools.partial(Convolution, upward=upward, limit=limit), chain, options)
 
 
+def _shifted_h_star(chain: Chain, options: Options) -> Outcome:
+    """Shifts are defined on the Ramaswami dual, where H* is H with every matrix transposed."""
+    flipped = np.select(
+        [chain.recurrence == NULL, (chain.recurrence == POSITIVE) | chain.leak.any(axis=-1)],
+        [NULL, TRANSIENT],
+        POSITIVE,
+    )
+    chain = chain._replace(drift=-chain.drift, recurrence=flipped.astype(chain.recurrence.dtype))
+    return solve_through(_h, *reverse(chain, chain.law), options)
+
+
 def _h_star(chain: Chain, options: Options) -> Outcome:
-    return _h(chain, options, upward=True)
+    if options.shift in (None, "none"):
+        return _h(chain, options, upward=True)
+    outcome = unsolved(chain, np.full(len(chain.law), Status.NO_SHIFT, np.int8))
+    apply(_shifted_h_star, chain, options, (chain.classes == 1) & usable(chain.law), outcome)
+    return outcome
 
 
 H = Method(solve=_h, shifts=SHIFTS)
-H_STAR = Method(solve=_h_star, gives="R")
+H_STAR = Method(solve=_h_star, shifts=SHIFTS, gives="R")
 RAMASWAMI_REDUCTION = Method(solve=functools.partial(reduce, Ramaswami), shifts=SHIFTS)
