@@ -49,18 +49,32 @@ def low_rank_rows(order=50):
         return queue.length.mean(), queue.length.pmf(np.arange(100)), moments
 
     (mine,) = seconds(ours)
-    # As a MAP the arrivals hide their low rank. This takes so long that it is timed once.
+    mean, levels, moments = ours()
+    # The dense solve takes minutes, so its first reduction step stands for it: a lower bound.
+    same, renewals = np.eye(order), [np.outer(-x.T.sum(1), x.alpha) for x in (arrival, service)]
+    local = np.kron(arrival.T, same) + np.kron(same, service.T)
+    down, up = np.kron(same, renewals[1]), np.kron(renewals[0], same)
     began = time.perf_counter()
-    dense = skipfree.solve_queue(skipfree.superpose(arrival), service)
+    skipfree.solve_qbd(down, local, up, max_iter=1, on_error="nan")
     theirs = time.perf_counter() - began
-    mean, levels, _ = ours()
-    if not (
-        agrees(mean, dense.length.mean(), 1e-9)
-        and agrees(levels, dense.length.pmf(np.arange(100)), 1e-9)
-    ):
+    if not (agrees(mean, moments[0], 1e-10) and agrees(levels[0], 0.1, 1e-10)):
+        raise AssertionError("the low-rank solution breaks Little's law")
+    yield Row(
+        f"PH/PH/1, orders {order} and {order}: mean, 100 levels, 20 sojourn moments",
+        theirs / mine,
+        target=50,
+        ours=mine,
+        peer=theirs,
+        against="the first step alone of solve_qbd at that size",
+    )
+
+
+def check_low_rank(order=15):
+    """As a MAP the arrivals hide their low rank, and the queue is solved in full."""
+    arrival, service = dense_law(order, 1.0, 0), dense_law(order, 0.9, 1)
+    queues = [skipfree.solve_queue(a, service) for a in (arrival, skipfree.superpose(arrival))]
+    if not agrees(*(queue.length.pmf(np.arange(100)) for queue in queues), 1e-10):
         raise AssertionError("the low-rank and the dense solution differ")
-    name = f"PH/PH/1, orders {order} and {order}: mean, 100 levels, 20 sojourn moments"
-    yield Row(name, theirs / mine, target=50, ours=mine, peer=theirs, against="our dense QBD solve")
 
 
 def run():
@@ -81,4 +95,5 @@ def run():
         per=len(LOADS),
         peer_per=len(LOADS) // PEER_EVERY,
     )
+    check_low_rank()
     yield from low_rank_rows()

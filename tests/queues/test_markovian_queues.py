@@ -18,10 +18,12 @@ from skipfree import (
     Deterministic,
     ModelError,
     Status,
+    SweepWarning,
     UnstableError,
     _options,
     solve_queue,
     superpose,
+    sweep,
 )
 from skipfree._queues._stages import StagedDelay
 
@@ -209,6 +211,23 @@ def test_a_long_finite_queue_has_erlang_mixtures_for_delays(load):
     assert sojourn.cdf(sojourn.ppf(0.3)) == pytest.approx(0.3, rel=1e-10)
 
 
+def test_the_log_tail_of_a_finite_queue_goes_beyond_doubles():
+    found = [mpmath.mpf(0.5) ** (k + 1) / (1 - mpmath.mpf(0.5) ** 120) for k in range(120)]
+    sojourn = solve_queue(MAP.poisson(0.5), PH.exponential(1.0), capacity=120).sojourn
+    tail = sum(p * mpmath.gammainc(k + 1, 5000, regularized=True) for k, p in enumerate(found))
+    assert sojourn.logsf(1e-20) == pytest.approx(-0.5e-20, rel=1e-12, abs=0)
+    assert sojourn.logsf(5000) == pytest.approx(float(mpmath.log(tail)), rel=1e-12)
+    with pytest.raises(ConvergenceError, match="decay_rate"):
+        solve_queue(MAP.poisson(0.9), PH.exponential(1.0), capacity=1500).sojourn.logsf(1e5)
+
+
+@pytest.mark.parametrize("capacity", [None, 5])
+def test_transient_phases_decide_nothing(capacity):
+    arrival, service = (MAP.mmpp([[-1e-6, 1e-6], [0, 0]], rates) for rates in ([5, 0.5], [0.01, 1]))
+    plain = solve_queue(MAP.poisson(0.5), PH.exponential(1.0), capacity=capacity)
+    assert_allclose(measures(solve_queue(arrival, service, 1, capacity)), measures(plain), 1e-12)
+
+
 def test_a_seeded_simulation_agrees():
     rng, count = np.random.default_rng(7), 120_000
     gaps = rng.gamma(2, 0.5 / 1.2, count)
@@ -337,12 +356,47 @@ def test_results_pickle_and_take_any_batch(arrival, service, servers, capacity):
         queue.length = None
 
 
+def test_servers_and_capacities_broadcast():
+    rates, servers, rooms = np.array([0.5, 1.5]), [[1], [2], [3]], [[[2]], [[np.inf]]]
+    service = PH.from_moments(1.0, [0.5, 3.0])
+    queue = solve_queue(BURSTY.with_rate(rates), service, servers, rooms, on_error="nan")
+    assert queue.status.tolist() == [[[0, 0], [0, 0], [1, 1]], [[0, 4], [0, 0], [0, 0]]]
+    assert set(queue.chain) == {(1, 2), (2, 2), (1, None), (2, None), (3, None)}
+    found = measures(pickle.loads(pickle.dumps(queue)))
+    assert np.isnan(found[~queue.success]).all()
+    for room, count, k in np.argwhere(queue.success):
+        parts = BURSTY.with_rate(rates[k]), PH.from_moments(1.0, [0.5, 3.0][k])
+        alone = solve_queue(*parts, count + 1, [2, None][room])
+        assert_allclose(found[room, count, k], measures(alone), rtol=1e-11)
+    with pytest.raises(UnstableError, match=r"batch index \(2, 1\): the load is 1.5"):
+        solve_queue(MAP.poisson(rates), service, servers[::-1])
+
+
+def test_an_error_in_a_group_names_its_place_in_the_batch():
+    # Where arrivals and services both alternate and none is lost, their parity never changes.
+    alternating = MAP(-np.eye(2), [[[0.5, 0.5], [1, 0]], [[0, 1], [1, 0]]])
+    with pytest.raises(ModelError, match=r"^batch index \(1, 1\): the stationary") as caught:
+        solve_queue(alternating, alternating.with_rate(2.0), capacity=[[3], [np.inf]])
+    assert (caught.value.index, caught.value.status) == ((1, 1), Status.NOT_UNIQUE)
+
+
+def test_a_sweep_over_servers():
+    def model(rate, servers):
+        return {"wait": solve_queue(MAP.poisson(rate), PH.exponential(1.0), servers).waiting.mean()}
+
+    with pytest.warns(SweepWarning):
+        result = sweep(model, {"rate": [-1.0, 0.5, 1.0], "servers": [1, 2]}, workers=1)
+    assert_allclose(result.wait, [[np.nan, np.nan], [1, 1 / 15], [np.nan, 1 / 3]], rtol=1e-13)
+    assert result.status.values.tolist() == [[1, 1], [0, 0], [4, 0]]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ((0.5, PH.exponential(1.0)), r"`arrival` is of type float.*MAP\.poisson"),
         ((BURSTY, PH.exponential(9.0), 0), "`servers` must be at least 1"),
         ((BURSTY, PH.exponential(9.0), 3, 2), "at least `servers`"),
+        ((BURSTY, PH.exponential(9.0), [1, 2.5]), "batch index 1: `servers` is 2.5"),
         ((BURSTY, BURSTY, 2), "not supported.*MAP/PH/c"),
         ((BURSTY, Deterministic(0.1), 1, 5), "not supported"),
         ((BURSTY, PH.erlang(20, 20.0), 50), "phases in a level would need"),

@@ -44,6 +44,11 @@ def test_from_moments_matches_both_with_the_fewest_phases():
     assert [PH.from_moments(1, c).order for c in (1 / 49, 0.07, 1 / 3, 1, 9)] == [49, 15, 3, 1, 2]
 
 
+def test_ratios_survive_extreme_time_scales():
+    assert_allclose(PH.erlang(4, [1e-200, 1.0, 1e200]).scv(), 0.25, rtol=1e-14)
+    assert_allclose(BURSTY.with_rate(1e200).lag_correlation(), BURSTY.lag_correlation(), rtol=1e-13)
+
+
 def test_unreachable_phases_may_be_anything():
     padded = PH([1, 0, 0], [[-2, 0, 0], [0, 0, 0], [1e-9, 0, -1e-9]])
     assert (padded.mean(), padded.scv(), padded.T[2, 0]) == (0.5, 1, 1e-9)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Self, overload
 
 import numpy as np
@@ -157,6 +158,9 @@ class BMAP(Process):
         flows = times(self._law, batches).reshape(*self.shape, self._degree, m)
         law = flows[..., ::-1, :].cumsum(axis=-2)[..., ::-1, :].reshape(*self.shape, size)
         return markov_covariance(law / self._rate()[..., None], steps, timed, lags)
+
+    def _picked(self, pick: Callable[[Array], Array], checks: Checks) -> Self:
+        return object.__new__(type(self))._fill(pick(self._blocks), checks)
 
     def _stretched(self, factor: Array, checks: Checks) -> Self:
         fresh = object.__new__(type(self))

@@ -45,6 +45,25 @@ class Process(Frozen, abc.ABC):
     def _stretched(self, factor: Array, checks: Checks) -> Self:
         """Return the process with times multiplied by `factor`, of the shape of `checks`."""
 
+    def _taken(self, shape: Shape, rows: Array) -> Self:
+        """Return the flat batch of the models at those `rows` of the batch broadcast to `shape`."""
+        checks = Checks(rows.shape, self._entries)
+        own = np.arange(np.size(self.status)).reshape(self.shape)
+        chosen = np.broadcast_to(own, shape).flat[rows]
+        checks.inherit(np.ravel(self.status)[chosen])
+        return self._picked(
+            lambda values: np.reshape(values, (-1, *np.shape(values)[len(self.shape) :]))[chosen],
+            checks,
+        )
+
+    def _picked(self, pick: Callable[[Array], Array], checks: Checks) -> Self:
+        """Return the process whose parameters are those that `pick` selects from this one's."""
+        raise ModelError(
+            "arrays of `servers` or `capacity` need a MAP or PH as arrivals, and a PH, MAP or "
+            "Deterministic as service; other queues have one server and no capacity, so leave "
+            "both out"
+        )
+
     def _rate(self) -> Array:
         return 1 / self._moment(1)
 
@@ -93,7 +112,8 @@ class Process(Frozen, abc.ABC):
 
     def scv(self) -> Any:
         """Var[X] / E[X]**2, the squared coefficient of variation."""
-        return self._public(lambda: self._variance() * self._rate() ** 2)
+        tame = self._tamed()
+        return self._public(lambda: tame._variance() * tame._rate() ** 2)
 
     def lag_correlation(self, lag: ArrayLike = 1) -> Any:
         """Cov(X_0, X_lag) / Var[X], with the shape of the batch followed by that of `lag`.
@@ -104,13 +124,23 @@ class Process(Frozen, abc.ABC):
         require_memory(64 * given.size * np.size(self.status), "`lag`", "ask for fewer at a time")
         lags = [as_count("lag", k) for k in given.ravel().tolist()]
 
+        tame = self._tamed()
+
         def correlation() -> Array:
-            variance = np.asarray(self._variance())[..., None]
-            ratio = self._covariance([max(k, 1) for k in lags]) / variance
+            variance = np.asarray(tame._variance())[..., None]
+            ratio = tame._covariance([max(k, 1) for k in lags]) / variance
             ratio = np.where((variance > 0) & (variance < np.inf), ratio, 0.0)
             return np.where(given.ravel() == 0, 1.0, ratio).reshape(self.shape + given.shape)
 
         return self._public(correlation)
+
+    def _tamed(self) -> Self:
+        """Return the process on a time scale at which its second moments are doubles."""
+        rate = self.rate
+        extreme = (rate > 1e100) | ((rate < 1e-100) & (rate > 0))
+        if not extreme.any():
+            return self
+        return self._stretched(np.where(extreme, rate, 1.0), Checks(self.shape))
 
     def with_mean(self, mean: ArrayLike) -> Self:
         """X * mean / E[X]: the same process on another time scale. `mean` broadcasts."""

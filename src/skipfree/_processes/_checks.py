@@ -142,7 +142,7 @@ class Checks:
         """Check that the phases have one closed class, and return which are in it."""
         recurrent = recurrent_phases(rates)
         self.refuse(
-            ~recurrent.any(axis=-1),
+            np.asarray(~recurrent.any(axis=-1)),
             lambda *_: (
                 f"the phases of {name} form several closed classes, so the long run depends on "
                 "the start; link the classes, or model each by itself"

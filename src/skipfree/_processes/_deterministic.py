@@ -1,5 +1,6 @@
 """Times that do not vary."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -48,6 +49,9 @@ class Deterministic(Renewal):
 
     def _variance(self) -> Array:
         return np.zeros(self.shape)
+
+    def _picked(self, pick: Callable[[Array], Array], checks: Checks) -> Self:
+        return object.__new__(type(self))._fill(pick(self._time), checks)
 
     def _stretched(self, factor: Array, checks: Checks) -> Self:
         return object.__new__(type(self))._fill(self._time * factor, checks)

@@ -205,6 +205,10 @@ class PH(Renewal):
     def _moment(self, order: int) -> Array:
         return phase_type_moment(self._alpha, lambda row: times(row, self._occupation), order)
 
+    def _picked(self, pick: Callable[[Array], Array], checks: Checks) -> Self:
+        parameters = pick(self._alpha), pick(self._T), pick(self._exits)
+        return object.__new__(type(self))._fill(*parameters, checks)
+
     def _stretched(self, factor: Array, checks: Checks) -> Self:
         rates, exits = self._T / factor[..., None, None], self._exits / factor[..., None]
         return object.__new__(type(self))._fill(self._alpha, rates, exits, checks)

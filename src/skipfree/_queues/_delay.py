@@ -19,7 +19,7 @@ class Delay(ContinuousDistribution):
         self, mean: Array, build: Callable[[], ContinuousDistribution], status: Array
     ) -> None:
         self._set(shape=status.shape, status=per_model(status))
-        self._set(_mean=np.broadcast_to(mean, status.shape).ravel(), _build=build)
+        self._mean, self._build = np.broadcast_to(mean, status.shape).ravel(), build
 
     @functools.cached_property
     def _law(self) -> ContinuousDistribution:

@@ -3,11 +3,14 @@
 import math
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from .. import _options
 from .._errors import ModelError
 from .._input import as_count, batch_shape
-from .._processes import BMAP, PH, Process
+from .._processes import BMAP, PH, Deterministic, Process, SemiMarkov
 from .._processes._base import as_process
+from ._gathered import GatheredQueue
 from ._low_rank import LowRankQueue
 from ._markovian import FiniteQueue, InfiniteQueue
 from ._result import QueueOptions, QueueSolution
@@ -18,8 +21,8 @@ _LOW_RANK_PHASES = 48  # from here on the product of the orders costs more than 
 def solve_queue(
     arrival: Any,
     service: Any,
-    servers: int = 1,
-    capacity: int | None = None,
+    servers: ArrayLike = 1,
+    capacity: ArrayLike | None = None,
     *,
     on_error: str = _options.RAISE,
     workers: int = 1,
@@ -43,10 +46,11 @@ def solve_queue(
     arrival, service : process objects
         Their batches broadcast. A law stands for independent times. A `MAP` as service gives the
         times of successive services: its phase stands still while the server is idle.
-    servers : int
+    servers : int or array_like
         Like servers that share one line.
-    capacity : int or None
+    capacity : int, array_like or None
         The most customers in the system, those in service included. One who finds it full is lost.
+        Arrays of servers and capacities broadcast with the processes; inf in them is no limit.
     on_error : {"raise", "nan"}
         With "nan", a queue that fails gets NaN and a `status`, and the rest are solved.
     workers : int
@@ -71,6 +75,9 @@ def solve_queue(
     [0.75, 6.75]
     """
     arrival, service = as_process("arrival", arrival), as_process("service", service)
+    options = QueueOptions(_options.resolve_on_error(on_error), _options.resolve_workers(workers))
+    if _is_batch(servers) or _is_batch(capacity):
+        return QueueSolution(GatheredQueue(arrival, service, servers, capacity, options, _solve))
     batch_shape(arrival=arrival.shape, service=service.shape)
     servers = as_count("servers", servers, 1)
     if capacity is None or (isinstance(capacity, float) and capacity == math.inf):
@@ -80,7 +87,16 @@ def solve_queue(
             f"`capacity` is {capacity}, but it counts the customers in service too, so it must be "
             f"at least `servers`, {servers}; for that many waiting places pass {servers + capacity}"
         )
-    options = QueueOptions(_options.resolve_on_error(on_error), _options.resolve_workers(workers))
+    return _solve(arrival, service, servers, capacity, options)
+
+
+def _is_batch(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+
+
+def _solve(
+    arrival: Process, service: Process, servers: int, capacity: int | None, options: QueueOptions
+) -> QueueSolution:
     solution = _solve_markovian(arrival, service, servers, capacity, options)
     if solution is None:
         from .general import solve_general
@@ -88,12 +104,17 @@ def solve_queue(
         solution = solve_general(arrival, service, servers, capacity, options)
     if solution is None:
         raise ModelError(
-            f"a queue with {type(arrival).__name__} arrivals, {type(service).__name__} service, "
+            f"a queue with {_kind(arrival)} arrivals, {_kind(service)} service, "
             f"servers={servers} and capacity={capacity} is not supported. With or without a "
             "capacity: MAP/MAP/1 and MAP/PH/c. Without: BMAP/G/1, BMAP/SM/1, GI/PH/1 and MAP/D/c. "
             "A PH serves as a MAP, and PH.from_moments(mean, scv) approximates any other law"
         )
     return solution
+
+
+def _kind(process: Process) -> str:
+    own = isinstance(process, PH | BMAP | Deterministic | SemiMarkov)
+    return type(process).__name__ if own else "scipy.stats"
 
 
 def _solve_markovian(

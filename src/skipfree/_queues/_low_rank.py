@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._distribution import ContinuousDistribution, LevelDistribution
+from .._fluid import solve_fluid
 from .._geometric import MatrixGeometric
 from .._input import Array
 from .._limits import require_memory
@@ -73,8 +74,6 @@ class LowRankQueue(QueueModel):
 
     def _first_passage(self, rising: Absorption, falling: Absorption) -> Array:
         """Return the phase of `falling` in which it first outlasts `rising`, as they take turns."""
-        from .._fluid import solve_fluid
-
         order = rising.start.shape[-1]
         turns = rising.then(rising.exits[:, :, None] * falling.start[:, None, :], falling).moves
         turns[:, order:, :order] = falling.exits[:, :, None] * rising.start[:, None, :]

@@ -182,7 +182,7 @@ class MarkovianQueue(QueueModel):
         """Return what is left of the delay of those who find a free server: nothing, or service."""
         servers, models = self._blocks.servers, self.load.size
         pairs = zip(self._seen_free, servers.first_phase, strict=True)
-        start = sum(times(seen, self._flat(first, 2)) for seen, first in pairs) / admitted
+        start = np.sum([times(seen, self._flat(first, 2)) for seen, first in pairs], 0) / admitted
         if with_service:
             moves, exits = self._flat(servers.own_moves, 2), self._flat(servers.own_exits, 1)
             return Absorption(start, moves, exits, np.zeros(models))

@@ -20,7 +20,7 @@ def evolved(chain: Absorption, clock: Absorption, starts: Array) -> Array:
     Cayley transforms turn it into a series of nonnegative terms, which doubling sums.
     """
     (models, a), s = clock.exits.shape, chain.exits.shape[-1]
-    require_memory(32 * a * s * s, f"the lengths of a queue of orders {a} and {s}", "lower them")
+    require_memory(48 * a * s * s, f"the lengths of a queue of orders {a} and {s}", "lower them")
     own_step, own_lost, own_wait = _cayley(chain, clock)
     clock_step, clock_lost, _ = _cayley(clock, chain)
     result = np.empty((models, starts.shape[1], s, s))
@@ -28,7 +28,13 @@ def evolved(chain: Absorption, clock: Absorption, starts: Array) -> Array:
     for first in range(0, models, chunk):
         part = slice(first, first + chunk)
         left, right = (clock_step[part], clock_lost[part]), (own_step[part], own_lost[part])
-        total = clock_lost[part, :, None, None] * own_wait[part, None]
+        # While the terms are fewer than the clock's phases, it is cheaper to keep them apart.
+        weights, powers = clock_lost[part, :, None], own_wait[part]
+        while weights.shape[-1] < a:
+            weights = np.concatenate([weights, left[0] @ weights], axis=-1)
+            powers = np.concatenate([powers, powers @ right[0]], axis=-2)
+            left, right = _squared(*left), _squared(*right)
+        total = (weights @ powers.reshape(len(powers), -1, s * s)).reshape(-1, a, s, s)
         wide, tall = (-1, a, s * s), (-1, a * s, s)
         for _ in range(_MOST_DOUBLINGS):
             rest = ((left[0] @ total.reshape(wide)).reshape(tall) @ right[0]).reshape(total.shape)

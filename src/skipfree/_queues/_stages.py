@@ -4,6 +4,7 @@ The law is phase-type, with one stage for each place in the queue. Its generator
 bidiagonal and repeats, so long queues are handled without ever forming it.
 """
 
+import dataclasses
 import functools
 import math
 
@@ -24,6 +25,7 @@ _MIXING_COST = 1e6  # of the Poisson mixtures that a typical request needs for o
 _MOST_WORK = 1e12  # operations in the steps for one request
 _MOST_ENTRIES = 3e7  # of generators that are written out
 _NEGLIGIBLE = 1e-305
+_LEAST_TRUSTED = 1e-285  # a probability that what is negligible cannot have changed
 
 
 class StagedDelay(ContinuousDistribution):
@@ -45,8 +47,9 @@ class StagedDelay(ContinuousDistribution):
     ) -> None:
         occupied = np.flatnonzero(start.any(axis=(0, 2)))
         start = start[:, : occupied.max(initial=0) + 1]
-        self._set(shape=status.shape, status=status, _start=start, _own=own, _entry=entry)
-        self._set(_hidden=hidden, _handover=handover)
+        self._set(shape=status.shape, status=status)
+        self._start, self._own, self._entry = start, own, entry
+        self._hidden, self._handover = hidden, handover
         self._ending = row_sums(handover) * (entry.shape[-1] == 0)
         self._own_generator = closed(own.moves, own.exits)
         speeds = [-np.diagonal(rates, 0, -2, -1) for rates in (hidden, self._own_generator)]
@@ -67,26 +70,32 @@ class StagedDelay(ContinuousDistribution):
         own = self._own
         return occupation(own.moves, own.exits) if own.exits.size else own.moves
 
-    def _moment(self, order: int) -> Array:
+    @property
+    def _first_row(self) -> Array:
+        return np.concatenate([self._start.reshape(len(self._start), -1), self._own.start], axis=-1)
+
+    def _advance(self, row: Array) -> Array:
+        """Return the mean times spent in all states, from `row`; the own phases come last."""
         size = self._start[0].size
+        # y[j] = (x[j] + y[j + 1] handover) spent, for all j in log(stages) doublings.
+        stages = row[:, :size].reshape(self._start.shape) @ self._spent
+        power, gap = self._handover @ self._spent, 1
+        while gap < stages.shape[1]:
+            stages[:, :-gap] += stages[:, gap:] @ power
+            power, gap = power @ power, 2 * gap
+        own = times(row[:, size:] + times(stages[:, 0], self._entry), self._own_spent)
+        return np.concatenate([stages.reshape(-1, size), own], axis=-1)
 
-        def advance(row: Array) -> Array:
-            # y[j] = (x[j] + y[j + 1] handover) spent, for all j in log(stages) doublings.
-            stages = row[:, :size].reshape(self._start.shape) @ self._spent
-            power, gap = self._handover @ self._spent, 1
-            while gap < stages.shape[1]:
-                stages[:, :-gap] += stages[:, gap:] @ power
-                power, gap = power @ power, 2 * gap
-            own = times(row[:, size:] + times(stages[:, 0], self._entry), self._own_spent)
-            return np.concatenate([stages.reshape(-1, size), own], axis=-1)
-
-        row = np.concatenate([self._start.reshape(-1, size), self._own.start], axis=-1)
-        return phase_type_moment(row, advance, order)
+    def _moment(self, order: int) -> Array:
+        return phase_type_moment(self._first_row, self._advance, order)
 
     def _decay_rate(self) -> Array:
-        waits, own = self._start.any(axis=(1, 2)), np.linalg.eigvals(self._own_generator).real
-        stage = np.where(waits, -np.linalg.eigvals(self._hidden).real.max(axis=-1), np.inf)
-        return np.minimum(stage, -own.max(axis=-1, initial=-np.inf))
+        # All stages are alike, so one that starts wherever any is visited decays as they do.
+        visited, size = self._advance(self._first_row), self._start[0].size
+        phases = visited[:, :size].reshape(self._start.shape).sum(axis=1)
+        own = dataclasses.replace(self._own, start=visited[:, size:])
+        stage = Absorption(phases, self._hidden, row_sums(self._handover), own.atom)
+        return np.min([x.law(self.status)._decay_rate() for x in (stage, own) if x.start.size], 0)
 
     def _cdf(self, points: Array) -> Array:
         if self._dense is not None:
@@ -101,7 +110,20 @@ class StagedDelay(ContinuousDistribution):
         return self._mixed(self._series(points)[:, 0], points)
 
     def _logsf(self, points: Array) -> Array:
-        return super()._logsf(points) if self._dense is None else self._dense._logsf(points)
+        if self._dense is not None:
+            return self._dense._logsf(points)
+        tail = self._sf(points)
+        possible = (self._moment(1) > 0) & (self.status == 0)
+        if not (far := (tail < _LEAST_TRUSTED) & possible[:, None]).any():
+            return np.where(tail > 0.9, np.log1p(-self._cdf(points)), np.log(tail))
+        if self._squaring_cost(100) > _MOST_WORK:
+            raise ConvergenceError(
+                f"the tail of the delay at {points[far].min():g} is below {_LEAST_TRUSTED:g}, "
+                "where a queue this long gives no logarithm; use `decay_rate`, or a smaller "
+                "`capacity`",
+                status=Status.TOO_LARGE,
+            )
+        return self._written_out(self._start.shape[1]).law(self.status)._logsf(points)
 
     def _pdf(self, points: Array) -> Array:
         if self._dense is not None:
@@ -133,15 +155,17 @@ class StagedDelay(ContinuousDistribution):
         entry = np.pad(self._entry, [(0, 0), (0, size - phases), (0, 0)])
         return wait.then(entry, self._own) if entry.shape[-1] else wait
 
+    def _squaring_cost(self, squarings: float) -> float:
+        models, size = self._first_row.shape
+        return 4.0 * models * size**3 * squarings if models * size**2 <= _MOST_ENTRIES else math.inf
+
     @functools.cached_property
     def _dense(self) -> ContinuousDistribution | None:
         """The law with its whole generator, where squaring that costs less than stepping."""
-        models, stages, phases = self._start.shape
-        size = stages * phases + self._entry.shape[-1]
+        models, stages, _ = self._start.shape
         steps = (stages + 100) * (self._speed * self._longest).max()
         stepping = steps * self._step_cost + models * _MIXING_COST
-        squaring = 4.0 * models * size**3 * (20 + math.log2(steps))
-        if squaring > min(stepping, _MOST_WORK) or models * size**2 > _MOST_ENTRIES:
+        if self._squaring_cost(20 + math.log2(steps)) > min(stepping, _MOST_WORK):
             return None
         return self._written_out(stages).law(self.status)
 
