@@ -21,7 +21,7 @@ _EXPORTS = {
     "_config": ("show_config",),
     "_distribution": ("ContinuousDistribution", "LevelDistribution"),
     "_errors": ("SkipfreeError", "ModelError", "ConvergenceError", "UnstableError"),
-    "_fluid": ("solve_fluid", "FluidSolution"),
+    "_fluid": ("solve_fluid", "FluidSolution", "FluidLevel"),
     "_generator": ("fill_diagonal",),
     "_processes": ("PH", "MAP", "BMAP", "Deterministic", "SemiMarkov", "superpose"),
     "_qbd": ("solve_qbd", "BoundaryLevel", "QBDSolution"),

@@ -16,6 +16,7 @@ from ._errors import ConvergenceError as ConvergenceError
 from ._errors import ModelError as ModelError
 from ._errors import SkipfreeError as SkipfreeError
 from ._errors import UnstableError as UnstableError
+from ._fluid import FluidLevel as FluidLevel
 from ._fluid import FluidSolution as FluidSolution
 from ._fluid import solve_fluid as solve_fluid
 from ._generator import fill_diagonal as fill_diagonal

@@ -20,7 +20,12 @@ def _first(where: Array) -> tuple[int, ...]:
 
 def bad_entry(blocks: Sequence[Array], names: Sequence[str], local: int) -> ModelError | None:
     """Return the error for an entry that is not a rate. Block `local` may have any diagonal."""
-    for block, name in zip(blocks, names, strict=True):
+    # Only blocks with a suspect entry are looked at, since there may be millions.
+    owners = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
+    row = np.concatenate(blocks, axis=1)
+    suspects = np.unique(owners[~((row >= 0) & (row < np.inf)).all(axis=0)])
+    for k in suspects:
+        block, name = blocks[k], names[k]
         if not np.isfinite(block).all():
             i, j = _first(~np.isfinite(block))
             found = "NaN" if np.isnan(block[i, j]) else f"infinite ({block[i, j]})"
@@ -28,7 +33,8 @@ def bad_entry(blocks: Sequence[Array], names: Sequence[str], local: int) -> Mode
                 f"`{name}` row {i}, column {j} is {found}; every entry must be finite, so look "
                 "for a division by zero or a missing value"
             )
-    for k, (block, name) in enumerate(zip(blocks, names, strict=True)):
+    for k in suspects:
+        block, name = blocks[k], names[k]
         negative = block < 0
         if k == local:
             np.fill_diagonal(negative, False)
@@ -88,7 +94,7 @@ def bad_row(
     time = "discrete" if target else "continuous"
     found = f"row {i} of `{listed}` sums to {sums[i]:.12g}, not {target} (for {time} time)"
     if len(own) > 1 and len({block.shape for block in blocks}) == 1:
-        columns = sum(blocks[1:], blocks[0]).sum(axis=0)
+        columns = np.sum(blocks, axis=(0, 1))
         for total in (0, 1):
             if (np.abs(columns - total) <= tol * (total or np.abs(own))).all():
                 return ModelError(

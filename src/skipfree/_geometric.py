@@ -13,6 +13,7 @@ from ._distribution import LevelDistribution, from_binomial_moments
 from ._errors import ConvergenceError, ModelError
 from ._input import Array
 from ._kernels.levels import Ask, Totals
+from ._matrix_exponential import perron_root
 from ._snapshot import Snapshot
 from ._solution import per_model, settle
 
@@ -253,4 +254,4 @@ class MatrixGeometric(LevelDistribution):
         reached = self._flat(self._law.start, 2) > 0
         while (more := ~reached & (reached @ (rates > 0))).any():
             reached = reached | more
-        return np.abs(np.linalg.eigvals(rates * reached.swapaxes(1, 2))).max(axis=1)
+        return perron_root(rates * reached.swapaxes(1, 2), self._workers)

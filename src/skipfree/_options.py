@@ -63,7 +63,9 @@ def resolve_workers(workers: int) -> int:
     """Return the number of threads: as in SciPy, -1 is all cores and -2 all but one."""
     if type(workers) is int and workers > 0:
         return workers
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     count = as_count("workers", workers, -cores)
     if not count:
         raise ModelError("`workers` is 0; pass a number of threads, or -1 for all cores")

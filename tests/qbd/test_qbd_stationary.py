@@ -249,3 +249,20 @@ def test_a_distribution_pickles_and_does_not_depend_on_workers():
     other = pickle.loads(pickle.dumps(solve_qbd(*model, workers=3).stationary()))
     np.testing.assert_array_equal(one.sf([0, 50]), other.sf([0, 50]))
     np.testing.assert_array_equal(one.var(), other.var())
+
+
+def test_the_decay_rate_where_r_is_far_from_normal():
+    # n on-off sources add their exponents, so the rate solves one scalar equation.
+    n, on, off, peak, service = 120, 0.1, 1.0, 1.0, 20.0
+    active = np.arange(n + 1)
+    switching = np.diag(on * (n - active[:-1]), 1) + np.diag(off * active[1:], -1)
+    down, up = service * np.eye(n + 1), np.diag(peak * active)
+
+    def exponent(z):
+        trace = peak * (z - 1) - on - off
+        return n * (trace + mpmath.sqrt(trace**2 + 4 * on * peak * (z - 1))) / 2
+
+    with mpmath.workdps(30):
+        root = mpmath.findroot(lambda z: exponent(z) + service * (1 / z - 1), (1.01, 3), "anderson")
+    levels = solve_qbd(down, closed(switching, down, up), up).stationary()
+    assert_entrywise(levels.decay_rate, float(1 / root), 1e-12)

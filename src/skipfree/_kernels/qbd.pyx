@@ -3,29 +3,16 @@
 from libc.math cimport INFINITY
 
 from skipfree._kernels.blocks cimport (
-    add, add_row_sums, at, block, copy_lanes, diagonal, fill, invert, maximum, multiply, part,
-    row_sums, scale, subtract, times, used_columns, wrap,
+    add, add_row_sums, at, block, copy_lanes, diagonal, fill, multiply, part, row_sums, scale,
+    times, used_columns, wrap,
 )
 from skipfree._kernels.chain cimport Drift, FamilyKernel, Model, checks_of, classify_chain, screen
-from skipfree._kernels.reduction cimport Reduction, measure, reduce
+from skipfree._kernels.reduction cimport Reduction, close_with, measure, reduce
 from skipfree._kernels.runtime cimport (
     MAX_WIDTH, POSITIVE, Kernel, Mat, Stack, Work, healthy, integers, load, matrix, store, tick,
 )
 
-
-cdef void mark_endless(Work* w, Reduction* r, Mat rate_matrix) noexcept nogil:
-    """Where a move up can end in a class that never comes down, R counts an infinite time."""
-    cdef Py_ssize_t i, j, k, m = rate_matrix.rows
-    cdef int lane
-    for lane in range(w.width):
-        for k in range(m):
-            if not at(w, r.traps, k, 0)[lane]:
-                continue
-            for j in range(m):
-                if at(w, r.times, k, j)[lane] > 0:
-                    for i in range(m):
-                        if at(w, rate_matrix, i, j)[lane] > 0:
-                            at(w, rate_matrix, i, j)[lane] = INFINITY
+include "endless.pxi"
 
 
 cdef int set_diagonal(Work* w, Mat u, Model* model, Mat exits) except -1 nogil:
@@ -46,9 +33,9 @@ cdef int set_diagonal(Work* w, Mat u, Model* model, Mat exits) except -1 nogil:
     return 0
 
 
-cdef int returns_in_one_phase(Work* w, Reduction* r, Mat returns, Drift* drift) except -1 nogil:
-    """Whether all that goes up comes down into one phase; if so, `returns` is up G."""
-    if w.width > 1 or w.observed or drift.recurrence[0] != POSITIVE:
+cdef int returns_in_one_phase(Work* w, Reduction* r, Mat returns) except -1 nogil:
+    """Whether a stable chain comes down into one phase only; if so, `returns` is up G."""
+    if w.width > 1 or w.observed:
         return False
     cdef int* columns = integers(w, returns.rows)
     if used_columns(w, r.down, columns) != 1:
@@ -56,29 +43,6 @@ cdef int returns_in_one_phase(Work* w, Reduction* r, Mat returns, Drift* drift) 
     fill(w, returns, 0)
     row_sums(w, part(w, returns, 0, columns[0], returns.rows, 1), r.up)
     return True
-
-
-cdef int close_with(Work* w, Reduction* r, Mat returns, Drift* drift) except -1 nogil:
-    """Fill the output of `r` from `returns`, which is up G, or R down."""
-    cdef Py_ssize_t m = returns.rows
-    cdef Mat lost = matrix(w, m, 1)[0]
-    cdef unsigned recurrent = 0
-    cdef int lane
-    r.times, r.exits, r.traps = matrix(w, m, m)[0], matrix(w, m, 1)[0], matrix(w, m, 1)[0]
-    row_sums(w, lost, r.up)
-    row_sums(w, r.exits, returns)
-    subtract(w, lost, lost, r.exits)
-    fill(w, r.exits, 0)
-    for lane in range(w.width):
-        recurrent |= <unsigned>(drift.recurrence[lane] == POSITIVE) << lane
-    copy_lanes(w, lost, r.exits, recurrent)
-    maximum(w, r.exits, r.exits, lost)
-    if r.leak != NULL:
-        add(w, r.exits, r.exits, r.leak[0])
-    add_row_sums(w, r.exits, r.down)
-    add(w, r.times, returns, r.local)
-    r.trapped = invert(w, r.times, r.exits, &r.traps)
-    return 0
 
 
 cdef class Solve(FamilyKernel):
@@ -114,23 +78,26 @@ cdef class Solve(FamilyKernel):
         r.leak = &model.leak if model.leaky else NULL
         r.tol, r.max_iter, r.lanes, r.keep_stages = self.tol, self.max_iter, healthy(w), False
         cdef Mat result = model.phases, u = matrix(w, m, m)[0]
+        cdef unsigned stable = 0
+        for k in range(w.width):
+            stable |= <unsigned>(drift.recurrence[k] == POSITIVE) << k
         if self.g_known:
             load(w, result, &self.g, 0)
             multiply(w, u, r.up, result)
-            close_with(w, &r, u, &drift)
+            close_with(w, &r, u, stable)
         elif self.r_known:
             load(w, result, &self.r, 0)
             multiply(w, u, result, r.down)
-            close_with(w, &r, u, &drift)
-        elif returns_in_one_phase(w, &r, u, &drift):
-            close_with(w, &r, u, &drift)
+            close_with(w, &r, u, stable)
+        elif stable and returns_in_one_phase(w, &r, u):
+            close_with(w, &r, u, stable)
         else:
             reduce(w, &r)
 
         if not self.r_known:
             multiply(w, result, r.up, r.times)
             if r.trapped:
-                mark_endless(w, &r, result)
+                mark_endless(w, r.times, r.traps, result)
             store(w, result, &self.r, 0)
         if self.g_known:
             load(w, result, &self.g, 0)

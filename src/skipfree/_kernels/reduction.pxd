@@ -29,3 +29,7 @@ cdef int reduce(Work* w, Reduction* r) except -1 nogil
 # From the input of `r` and any g: u = local + up g, and in each lane the largest entry of
 # down + local g + up g g (with the true diagonal), over the largest rate out of a state.
 cdef int measure(Work* w, const Reduction* r, Mat g, Mat u, double* residual) except -1 nogil
+
+# Fill the output of `r` with no iteration, from `returns`, which is up G or R down. In the lanes
+# `stable`, all that goes up is taken to return.
+cdef int close_with(Work* w, Reduction* r, Mat returns, unsigned stable) except -1 nogil

@@ -13,8 +13,8 @@ from libc.float cimport DBL_EPSILON
 from libc.string cimport memset
 
 from skipfree._kernels.blocks cimport (
-    accumulate, add, copy, copy_lanes, fill, gather, invert, largest, multiply, multiply_add, part,
-    row_sums, scatter, subtract, times, used_columns, used_rows,
+    accumulate, add, add_row_sums, copy, copy_lanes, fill, gather, invert, largest, maximum,
+    multiply, multiply_add, part, row_sums, scatter, subtract, times, used_columns, used_rows,
 )
 from skipfree._kernels.runtime cimport (
     MAX_WIDTH, NOT_CONVERGED, Mark, fail, integers, mark, matrix, observe, release, tick,
@@ -355,4 +355,22 @@ cdef int reduce(Work* w, Reduction* r) except -1 nogil:
     r.trapped = close_level(w, &s, r, s.level_leak, r.times, r.exits)
     if not r.keep_stages:
         release(w, start)
+    return 0
+
+
+cdef int close_with(Work* w, Reduction* r, Mat returns, unsigned stable) except -1 nogil:
+    cdef Py_ssize_t m = returns.rows
+    cdef Mat lost = matrix(w, m, 1)[0]
+    r.times, r.exits, r.traps = matrix(w, m, m)[0], matrix(w, m, 1)[0], matrix(w, m, 1)[0]
+    row_sums(w, lost, r.up)
+    row_sums(w, r.exits, returns)
+    subtract(w, lost, lost, r.exits)
+    fill(w, r.exits, 0)
+    copy_lanes(w, lost, r.exits, stable)
+    maximum(w, r.exits, r.exits, lost)
+    if r.leak != NULL:
+        add(w, r.exits, r.exits, r.leak[0])
+    add_row_sums(w, r.exits, r.down)
+    add(w, r.times, returns, r.local)
+    r.trapped = invert(w, r.times, r.exits, &r.traps)
     return 0
