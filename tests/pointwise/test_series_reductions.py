@@ -187,10 +187,11 @@ def test_history_gives_the_roots_and_the_limit_is_kept():
 
 
 @pytest.mark.parametrize("method", ["cr", "h"])
-def test_a_series_without_end_is_refused(method):
-    # Phase 0 climbs by twos for a billion steps, over every other level.
+@pytest.mark.parametrize("rare", [1e-9, 1e-20])
+def test_a_series_without_end_is_refused(method, rare):
+    # Phase 0 climbs by twos for ages, over every other level.
     blocks = np.zeros((4, 2, 2))
-    blocks[3, 0, 0], blocks[2, 0, 1], blocks[0, 1] = 1, 1e-9, [1e-12, 1]
+    blocks[3, 0, 0], blocks[2, 0, 1], blocks[0, 1] = 1, rare, [rare / 1000, 1]
     with pytest.raises(ConvergenceError) as caught:
         solve(method, closed(blocks))
     assert caught.value.status == Status.TOO_LARGE

@@ -20,7 +20,7 @@ from skipfree._kernels.runtime cimport (
 )
 from skipfree._kernels.structured cimport (
     Censored, Halving, Reduction, Series, every, flat, invert_level, resize, set_floor, significant,
-    term, terms, within,
+    term, terms, total, within,
 )
 
 cdef extern from "pointwise.h" nogil:
@@ -209,6 +209,10 @@ cdef int accept(Work* w, Censored* c, Py_ssize_t q) except -1 nogil:
             while lengths[k] <= room and not within(term(found[k], lengths[k]), floors[k], 1):
                 lengths[k] += 1
             enough = lengths[k] <= room
+        if enough:
+            # Nor may what is cut add up, as a long tail does that has wrapped around many times.
+            total(w, spike, found[k], lengths[k], 1)
+            enough = within(spike, floors[k], 32 + 4 * m + lengths[k] + 4 * c.span)
     enough = enough and right_inside(w, c, q, floors)
     for k in range(2 * enough):
         found[k].length = lengths[k]
@@ -246,7 +250,7 @@ cdef class Pointwise(Halving):
 
     cdef int products(self, Work* w, Censored* c) except -1 nogil:
         cdef Round r
-        cdef Py_ssize_t fewest = (max(c.a.length, c.hat.length) + 1) // 2
+        cdef Py_ssize_t fewest = max((max(c.a.length, c.hat.length) + 1) // 2, <Py_ssize_t>c.span)
         r.m, r.q, r.doubled = c.a.rows, 2, False
         r.stride = 3 * r.m * r.m * VALUE
         # Up to a register of roots costs no more than one does.

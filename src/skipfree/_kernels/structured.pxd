@@ -32,6 +32,7 @@ cdef struct Censored:
     Series spare[3]
     Mat leak
     double cut  # a term below this fraction of its entry's total is dropped
+    double span  # the most moves, on average, from an odd level to an even one; 0 after a shift
     bint upward, shifted
 
 

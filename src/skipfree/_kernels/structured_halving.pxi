@@ -7,9 +7,6 @@
 # For R, each term of `hat` has one more column: the probability of being killed or of jumping past
 # the first level. With it, every row sum that an inverse needs is a sum of nonnegative terms.
 
-# Eliminating a_1 multiplies the rounding of inexact products by up to this much.
-cdef double MOST_AMPLIFICATION = 1e5
-
 
 cdef int kill_stranded(Work* w, Censored* c) except -1 nogil:
     """Kill the phases that can never go down: their series need not decay, and G is zero there."""
@@ -39,12 +36,12 @@ cdef int kill_stranded(Work* w, Censored* c) except -1 nogil:
     return 0
 
 
-cdef int pass_on_killing(Work* w, Level* level, Censored* c) except -1 nogil:
-    """Add what is killed on the levels that this step removes."""
+cdef int cross_odd_levels(Work* w, Censored* c, Mat killed) except -1 nogil:
+    """Set c.span, and the probability of being killed on the levels that this step removes."""
     cdef Mark start = mark(w)
     cdef Py_ssize_t m = c.a.rows
     cdef Mat even = matrix(w, m, m)[0], odd = matrix(w, m, m)[0]
-    cdef Mat sums = matrix(w, m, 1)[0], traps = matrix(w, m, 1)[0], killed = matrix(w, m, 1)[0]
+    cdef Mat sums = matrix(w, m, 1)[0], traps = matrix(w, m, 1)[0]
     total(w, even, &c.a, 0, 2)
     total(w, odd, &c.a, 1, 2)
     copy(w, sums, c.leak)
@@ -52,12 +49,18 @@ cdef int pass_on_killing(Work* w, Level* level, Censored* c) except -1 nogil:
     invert(w, odd, sums, &traps)
     add(w, sums, c.leak, traps)
     multiply(w, killed, odd, sums)
-    multiply_add(w, c.leak, even, killed)
-    if not c.upward:
-        total(w, odd, &c.hat, 1, 2)
-        multiply_add(w, level.exits, odd, killed)
+    row_sums(w, sums, odd)
+    largest(w, sums, &c.span)
     release(w, start)
     return 0
+
+
+cdef void pass_on_killing(Work* w, Level* level, Censored* c, Mat killed, Mat room) noexcept nogil:
+    total(w, room, &c.a, 0, 2)
+    multiply_add(w, c.leak, room, killed)
+    if not c.upward:
+        total(w, room, &c.hat, 1, 2)
+        multiply_add(w, level.exits, room, killed)
 
 
 cdef int start_hat(Work* w, Level* level, Censored* c) except -1 nogil:
@@ -132,7 +135,7 @@ cdef class Halving(Reduction):
         cdef Py_ssize_t m = c.a.rows
         cdef Mat times = matrix(w, m, m)[0], traps = matrix(w, m, 1)[0], up = matrix(w, m, m)[0]
         cdef Mat away = matrix(w, m, m)[0], rise = matrix(w, m, m)[0]
-        cdef Mat wide = matrix(w, m, m + c.upward)[0]
+        cdef Mat wide = matrix(w, m, m + c.upward)[0], killed = matrix(w, m, 1)[0]
         cdef double size
         cdef int roots
         if self.exact and not c.shifted:
@@ -153,16 +156,19 @@ cdef class Halving(Reduction):
                 if not c.shifted:
                     kill_stranded(w, c)
                 multiply_add(w, level.gained, term(&c.hat, 1), term(&c.a, 0))
+            if not c.shifted:
+                cross_odd_levels(w, c, killed)
+            # A tail so long may be too thin to see in any one term, and yet change the drift.
+            if c.span > self.limit:
+                fail(w, 1, TOO_LARGE)
+                return 0
             roots = self.products(w, c)
             if not healthy(w):
                 return 0
             if not c.shifted:
-                pass_on_killing(w, level, c)
+                pass_on_killing(w, level, c, killed, up)
             add_kept_levels(w, c)
             tidy(w, c, times, traps)
-            largest(w, times, &size)
-            if size > MOST_AMPLIFICATION and (c.shifted or not self.exact):
-                fail(w, 1, BREAKDOWN)
             total(w, wide, &c.hat, 1, 1)
             copy(w, away, part(w, wide, 0, 0, m, m))
             total(w, up, &c.a, 0 if c.upward else 2, 1)

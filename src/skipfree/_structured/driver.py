@@ -39,18 +39,26 @@ def _run(build: Build, chain: Chain, options: Options, moved: Shifted | None) ->
     return Outcome(result, *run(kernel, m, options.workers, lanes=False)[:2])
 
 
-def reduce(build: Build, chain: Chain, options: Options) -> Outcome:
-    """Solve with the kernel that `build` makes. The default is no shift."""
-    if options.shift in (None, "none"):
-        return _run(build, chain, options, None)
+def _run_shifted(build: Build, chain: Chain, options: Options) -> Outcome:
     moved = shifted(chain, options.shift, options.workers)
     possible = moved.status == Status.SUCCESS
     outcome = unsolved(chain, moved.status)
     if not possible.all():
         moved = Shifted(*(field[possible] for field in moved))
     apply(lambda some, how: _run(build, some, how, moved), chain, options, possible, outcome)
-    # A shift gives up monotone convergence, so neither minimality nor accuracy is assured.
     np.maximum(outcome.matrix, 0, out=outcome.matrix)
+    return outcome
+
+
+def reduce(build: Build, chain: Chain, options: Options, *, subtracts: bool = True) -> Outcome:
+    """Solve with the kernel that `build` makes. The default is no shift.
+
+    A kernel that `subtracts`, as all do after a shift, can lose a rare route that decides G and
+    leave no trace of that in the residual, so its answer has to be verified.
+    """
+    plain = options.shift in (None, "none")
+    outcome = _run(build, chain, options, None) if plain else _run_shifted(build, chain, options)
     finished = outcome.status == Status.SUCCESS
-    outcome.status[finished] = verify(chain, outcome.matrix, options)[finished]
+    if (subtracts or not plain) and finished.any():
+        outcome.status[finished] = verify(chain, outcome.matrix, options)[finished]
     return outcome

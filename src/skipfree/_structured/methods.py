@@ -18,7 +18,8 @@ _FLOPS = 2e10  # a step on series of n terms takes a few times n^2 m^3
 def _h(chain: Chain, options: Options, upward: bool = False) -> Outcome:
     _, length, m, _ = chain.blocks.shape
     limit = affordable(max(min(_TERMS, int((_FLOPS / m**3) ** 0.5)), 1024, 64 * length), m)
-    return reduce(functools.partial(Convolution, upward=upward, limit=limit), chain, options)
+    build = functools.partial(Convolution, upward=upward, limit=limit)
+    return reduce(build, chain, options, subtracts=False)
 
 
 def _shifted_h_star(chain: Chain, options: Options) -> Outcome:
