@@ -44,11 +44,16 @@ cdef int find_root(
 ) except -1 nogil
 
 # Returns 0, and leaves `result` unshifted, if the model lacks a root that `shift` would move.
-cdef int apply_shift(Work* w, const Equation* equation, Shift shift, Shifted* result) except -1 nogil
+cdef int apply_shift(
+    Work* w, const Equation* equation, Shift shift, Shifted* result
+) except -1 nogil
 
 # Horner's rule: residual = sum(blocks[k] x^k), and partial[j] = sum(blocks[j + 1 + k] x^k).
 # `partial` is a stack of one block less than `blocks`.
 cdef int horner(Work* w, Mat blocks, Mat x, Mat partial, Mat residual) except -1 nogil
+
+# The residual of the unshifted equation, right to its own last place. Much slower than `horner`.
+cdef int precise_residual(Work* w, const Equation* equation, Mat x, Mat residual) except -1 nogil
 
 # Newton's correction to x for sum(blocks[k] x^k) = 0: x + step is the next iterate. Takes what
 # `horner` gave, with `step` holding the residual. Returns 0 if the derivative is singular.
@@ -58,10 +63,11 @@ cdef int newton_step(Work* w, Mat partial, Mat x, Mat step) except -1 nogil
 # residual. It grows as the inverse of the drift, and is infinite where it proves nothing.
 cdef double error_bound(Work* w, const Equation* equation, Mat g) except -1 nogil
 
-# Whether g is within `limit` of the minimal solution; it works harder if `error_bound` is not enough.
+# Whether g is within `limit` of the minimal solution; this goes further than `error_bound`.
 cdef int is_accurate(Work* w, const Equation* equation, Mat g, double limit) except -1 nogil
 
 # The same for a QBD's answer, which is R if `is_rate`, and for the other matrix derived from it.
+# It may clear rounding errors from entries of G that must be zero.
 cdef int is_accurate_pair(
     Work* w, const Equation* equation, Mat answer, bint is_rate, double limit
 ) except -1 nogil

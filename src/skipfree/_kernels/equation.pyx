@@ -13,13 +13,14 @@ from skipfree._kernels.lapack cimport factor, inverse, schur, solve_left
 from skipfree._kernels.reduction cimport Reduction, reduce
 from skipfree._kernels.runtime cimport (
     BREAKDOWN, NO_SHIFT, NULL_RECURRENT, POSITIVE, SUCCESS, TRANSIENT, Mark, address, allocate,
-    fail, integers, lapack_int, load, mark, matrix, release, store, tick,
+    fail, lapack_int, load, mark, matrix, release, store, tick,
 )
 
 include "equation_load.pxi"
 include "equation_root.pxi"
 include "equation_shift.pxi"
 include "equation_newton.pxi"
+include "equation_precise.pxi"
 include "equation_verify.pxi"
 
 

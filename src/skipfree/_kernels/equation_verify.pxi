@@ -96,7 +96,16 @@ cdef double error_estimate(Work* w, const Equation* equation, Mat g, double limi
         noise.p[i] = ROUNDING * ((state >> 8) / 8388608.0 - 1)
     if not (newton_step(w, partial, x, step) and newton_step(w, partial, x, noise)):
         return INFINITY
-    return norm(w, step) + 4 * norm(w, noise)
+    cdef double estimate = norm(w, step) + 4 * norm(w, noise)
+    # Where phases mix slowly, rounding hides too much. Without the shift it can be avoided, but
+    # then a transient chain has a stochastic solution as well.
+    if estimate <= limit or equation.recurrence == TRANSIENT and (
+        equation.cornered or dot(equation.law, sums) > (1 - 1e-6) * dot(equation.law, equation.live)
+    ):
+        return estimate
+    horner(w, equation.blocks, g, partial, step)
+    precise_residual(w, equation, g, step)
+    return 2 * norm(w, step) if newton_step(w, partial, g, step) else INFINITY
 
 
 cdef int reference(Work* w, const Equation* equation, Reduction* r) except -1 nogil:
@@ -152,6 +161,16 @@ cdef int is_accurate(Work* w, const Equation* equation, Mat g, double limit) exc
     return accurate
 
 
+cdef bint clear_where_zero(Mat a, Mat pattern) noexcept nogil:
+    """Returns whether that changed `a`."""
+    cdef Py_ssize_t i
+    cdef bint changed = False
+    for i in range(a.rows * a.cols):
+        if a.p[i] and not pattern.p[i]:
+            a.p[i], changed = 0, True
+    return changed
+
+
 cdef int is_accurate_pair(
     Work* w, const Equation* equation, Mat answer, bint is_rate, double limit
 ) except -1 nogil:
@@ -187,12 +206,19 @@ cdef int is_accurate_pair(
     if not matches_reference(w, equation, &r, g, limit):
         return 0
     multiply(w, other, up, r.times)
-    if is_rate and r.trapped:  # R is infinite wherever a trap can be entered from below
+    if r.trapped and not is_rate:
+        # Which entries of R are infinite depends on which entries of G are exactly zero.
+        multiply(w, stays, r.times, down)
+        if clear_where_zero(answer, stays):
+            return is_accurate_pair(w, equation, answer, is_rate, limit)
+        if not trapped:
+            return 0
+    if r.trapped and is_rate:  # R is infinite wherever a trap can be entered from below
         for j in range(m):
             for i in range(m):
                 if r.traps.p[j] and at(w, other, i, j)[0] > 0:
                     return 0
-    return distance(w, other, rate) <= room or r.trapped and not is_rate
+    return distance(w, other, rate) <= limit * max(1.0, norm(w, other))
 
 
 cdef int level_times(

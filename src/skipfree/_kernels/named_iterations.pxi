@@ -118,52 +118,86 @@ cdef double damp(Work* w, Mat step, Mat last, double damping) noexcept nogil:
     return damping / min(1 - slope, 4.0) if slope < -0.9 and norm(w, last) > NOISE else damping
 
 
+cdef int apply_map(Work* w, const Task* t, Series* series, Mat x, Mat image) except -1 nogil:
+    cdef Mat down = block(series.blocks, 0), exits, least
+    sum_series(w, series, x)
+    if t.algorithm != U_BASED:
+        copy(w, image, down)
+        multiply_add(w, image, series.sum, x)
+        return 0
+    cdef Mark start = mark(w)
+    exits, least = matrix(w, x.rows, 1)[0], matrix(w, x.rows, 1)[0]
+    if t.plain:  # the row sums of -U, which rounding must not take below the direct ways out
+        row_sums(w, least, down)
+        add(w, least, least, t.equation.leak)
+        row_sums(w, exits, series.sum)
+        scale(w, exits, -1, exits)
+        maximum(w, exits, exits, least)
+    negated_inverse(w, t, series.sum, exits)
+    multiply(w, image, series.sum, down)
+    release(w, start)
+    return 0
+
+
 cdef int functional_iteration(Work* w, Task* t) except -1 nogil:
     cdef Py_ssize_t m = t.answer.rows
-    cdef Mat blocks = t.shifted.blocks, x = matrix(w, m, m)[0], following = matrix(w, m, m)[0]
+    cdef Mat x = matrix(w, m, m)[0], image = matrix(w, m, m)[0], origin = matrix(w, m, m)[0]
+    cdef Mat last = matrix(w, m, m)[0]
     cdef Series series
     cdef Progress progress = Progress(0, 0, 0, 0, 0, 0)
-    cdef Mat last = matrix(w, m, m)[0]
-    cdef double damping = 1
-    cdef double size, change, target = t.target, floor = norm(w, t.shifted.correction)
+    cdef double size, change, damping = 1, target = t.target, floor = norm(w, t.shifted.correction)
     if t.algorithm != U_BASED:
-        fixed_point_form(w, t, blocks)
-    prepare_series(w, &series, blocks)
+        fixed_point_form(w, t, t.shifted.blocks)
+    prepare_series(w, &series, t.shifted.blocks)
     # Cheap steps may be many: the usual limit is some seconds of work.
     cdef double cost = (series.terms + 2) * (2.0 * m * m * m + 2000)
     cdef int limit = <int>min(max(1e10 / cost, 1e4), 1e6)
-    subtract(w, x, t.answer, t.shifted.correction)
+    subtract(w, origin, t.answer, t.shifted.correction)
+    copy(w, x, origin)
+    fill(w, last, 0)
     while next_step(w, t, limit):
-        sum_series(w, &series, x)
-        if t.algorithm == U_BASED:
-            scale(w, series.sum, -1, series.sum)
-            pivoted_inverse(w, series.sum)
-            multiply(w, following, series.sum, block(blocks, 0))
-        else:
-            copy(w, following, block(blocks, 0))
-            multiply_add(w, following, series.sum, x)
-        subtract(w, x, x, following)
+        apply_map(w, t, &series, x, image)
+        subtract(w, x, x, image)
         if t.shifted.outer:
-            damping = damp(w, x, last, damping) if w.iterations[0] > 1 else 1
+            damping = damp(w, x, last, damping)
             copy(w, last, x)
-            combine(w, following, 1, following, 1 - damping, x)
-        size = norm(w, following) + floor
+            combine(w, image, 1, image, 1 - damping, x)
+        size = norm(w, image) + floor
         change = norm(w, x) / (size or 1)
-        x, following = following, x
-        if not size < DIVERGED:
+        x, image = image, x
+        if not size < DIVERGED and t.shifted.outer and damping > 1e-4:
+            damping, change = damping / 4, 1  # it swung out before it could be damped
+            copy(w, x, origin)
+            fill(w, last, 0)
+        elif not size < DIVERGED:
             fail(w, 1, BREAKDOWN)
-        if w.status[0] != SUCCESS:
-            break
         tick(w, cost)
         add(w, t.answer, x, t.shifted.correction)
-        if show(w, t):
+        if w.status[0] != SUCCESS or show(w, t):
             break
         if remaining_error(&progress, w.iterations[0], change, target) <= target:
             # A slow mode can hide under faster ones, so a loose `tol` is not taken on trust.
-            if target <= DBL_EPSILON or confirmed(w, t, t.answer):
+            if target <= DBL_EPSILON or confirm(w, t):
                 break
             target = max(target / 100, DBL_EPSILON)
     return 0
+
+
+cdef int reachable(Work* w, const Equation* equation, Mat paths) except -1 nogil:
+    """1 where one phase can lead to another, and 0 elsewhere."""
+    cdef Py_ssize_t i, length = 1, m = paths.rows
+    cdef Mat longer = matrix(w, m, m)[0]
+    identity(w, longer)
+    for i in range(equation.count):
+        add(w, longer, longer, block(equation.given, i))
+    while True:
+        for i in range(m * m):
+            paths.p[i] = longer.p[i] > 0
+        if length >= m:
+            return 0
+        multiply(w, longer, paths, paths)
+        tick(w, 2.0 * m * m * m)
+        length *= 2
 
 
 cdef int newton(Work* w, Task* t) except -1 nogil:
@@ -171,27 +205,43 @@ cdef int newton(Work* w, Task* t) except -1 nogil:
     cdef Mat blocks = t.shifted.blocks, x = matrix(w, m, m)[0], step = matrix(w, m, m)[0]
     cdef Mat partial = matrix(w, blocks.rows - m, m)[0]
     cdef double change, ratio, before = 0
-    cdef bint done, critical = t.plain and fabs(t.equation.imbalance) < 1e-11
+    cdef bint precise = False, done
+    cdef int first = w.iterations[0]
+    # A recurrent class beside a transient one makes the derivative singular, but only in entries
+    # that lead from one to the other. So it is taken a little way off, and those are kept at zero.
+    cdef bint mixed = t.plain and t.equation.classes > 1 and t.equation.recurrence == TRANSIENT
+    cdef Mat paths = x, point = x
+    if mixed:
+        paths, point = matrix(w, m, m)[0], matrix(w, m, m)[0]
+        reachable(w, &t.equation, paths)
+        times(w, t.answer, t.answer, paths)
     subtract(w, x, t.answer, t.shifted.correction)
-    while next_step(w, t, 100):
+    while next_step(w, t, first + (100 if t.plain else 60)):
         horner(w, blocks, x, partial, step)
-        if norm(w, step) and not (newton_step(w, partial, x, step) and norm(w, step) < DIVERGED):
+        # Slow convergence means a nearly double root, where a plain residual loses half the digits.
+        precise |= t.plain and w.iterations[0] > first + 12
+        if precise:
+            precise_residual(w, &t.equation, x, step)
+        if mixed:
+            scale(w, point, 1 - 1e-11, x)
+        change = INFINITY
+        if not norm(w, step) or newton_step(w, partial, point, step):
+            if mixed:
+                times(w, step, step, paths)
+            change = norm(w, step)
+        if not change < DIVERGED:
             fail(w, 1, BREAKDOWN)
             break
-        change = norm(w, step)
         ratio = change / before if before else INFINITY
-        done = change <= 4 * DBL_EPSILON or ratio < 1 and change * ratio <= t.target * (1 - ratio)
+        done = change <= 16 * DBL_EPSILON or ratio < 1 and change * ratio <= t.target * (1 - ratio)
         done |= before > 0 and ratio > 0.9 and change < 1e-9  # rounding has taken over
-        # At a double root the error halves, and rounding would stall it at 1e-8. A doubled step
-        # squares it instead (Guo, 1999).
-        if critical and change < 4e-6 and fabs(ratio - 0.5) < 0.01:
-            add(w, x, x, step)
-            done = True
         add(w, x, x, step)
         add(w, t.answer, x, t.shifted.correction)
         if show(w, t):
             break
-        if done and (change < 1e-5 and not t.tol or change < 1e-9 or confirmed(w, t, t.answer)):
-            break
         before = change
+        if done and (confirm(w, t) or change < 1e-9 and (precise or not t.plain)):
+            break
+        if done and t.plain and not precise:
+            precise, before = True, 0
     return 0

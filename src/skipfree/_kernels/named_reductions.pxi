@@ -123,7 +123,9 @@ cdef int rate_through_u(Work* w, const Task* t, Stage* s, Mat missed) except -1 
     return 0
 
 
-cdef int approximate(Work* w, const Task* t, Stage* s, double* escape, double* step) except -1 nogil:
+cdef int approximate(
+    Work* w, const Task* t, Stage* s, double* escape, double* step
+) except -1 nogil:
     """Form the answer so far, with the sizes of what it leaves out and of its last increment."""
     cdef Mat down = block(t.equation.blocks, 0), up = block(t.equation.blocks, 2)
     if t.algorithm == LR_STAR:
@@ -206,6 +208,6 @@ cdef int reduction(Work* w, Task* t) except -1 nogil:
         if step <= NEGLIGIBLE and m >> min(w.iterations[0] // 2, 30) == 0:
             break
         if not t.plain and max(step * step, escape * far) <= target / 16:
-            if not t.tol or confirmed(w, t, t.answer):
+            if not t.tol or confirm(w, t):
                 break
     return 0

@@ -83,7 +83,7 @@ cdef int from_sign(Work* w, const Task* t, Mat sign, double radius) except -1 no
     return regular
 
 
-cdef int by_sign(Work* w, const Task* t, Mat sign, double radius) except -1 nogil:
+cdef int by_sign(Work* w, Task* t, Mat sign, double radius) except -1 nogil:
     cdef Py_ssize_t n = sign.rows
     cdef Mat other = matrix(w, n, n)[0]
     cdef double weight, change = INFINITY, before
@@ -104,7 +104,7 @@ cdef int by_sign(Work* w, const Task* t, Mat sign, double radius) except -1 nogi
         if change * change * norm(w, sign) <= t.target / 4 or before < 1e-5 and change > before / 2:
             if not from_sign(w, t, sign, radius):
                 fail(w, 1, BREAKDOWN)
-            if not t.tol or change < 1e-9 or confirmed(w, t, t.answer):
+            if not t.tol or change < 1e-9 or confirm(w, t):
                 break
     return 0
 
@@ -131,7 +131,7 @@ cdef int by_schur(Work* w, const Task* t, Mat f, double radius) except -1 nogil:
     return 0
 
 
-cdef int invariant_subspace(Work* w, const Task* t) except -1 nogil:
+cdef int invariant_subspace(Work* w, Task* t) except -1 nogil:
     cdef Py_ssize_t n = t.shifted.blocks.rows - t.answer.rows
     cdef Mat f = matrix(w, n, n)[0]
     cdef double radius = dividing_radius(w, t)

@@ -34,15 +34,23 @@ cdef int next_step(Work* w, const Task* t, int usual_limit) except -1 nogil:
     return 1
 
 
-cdef int confirmed(Work* w, const Task* t, Mat answer) except -1 nogil:
+cdef int confirm(Work* w, Task* t) except -1 nogil:
+    """Whether the answer is right, once cleared of stray rounding. If so, it is left cleared."""
     cdef Mark start = mark(w)
-    cdef double limit = error_limit(t.tol)
-    cdef bint accurate = (
-        is_accurate_pair(w, &t.equation, answer, t.is_rate, limit) if t.is_qbd
-        else is_accurate(w, &t.equation, answer, limit)
-    )
+    cdef Mat tidy = matrix(w, t.answer.rows, t.answer.rows)[0]
+    cdef double zero = 0, limit = error_limit(t.tol)
+    if isfinite(norm(w, t.answer)):
+        maximum(w, tidy, t.answer, wrap(w, &zero, 1, 1))
+        if not t.is_rate:
+            times(w, tidy, tidy, t.equation.live)
+        t.confirmed = (
+            is_accurate_pair(w, &t.equation, tidy, t.is_rate, limit) if t.is_qbd
+            else is_accurate(w, &t.equation, tidy, limit)
+        )
+    if t.confirmed:
+        copy(w, t.answer, tidy)
     release(w, start)
-    return accurate
+    return t.confirmed
 
 
 cdef double residual_of_answer(Work* w, const Task* t) except -1 nogil:

@@ -1,4 +1,4 @@
-"""The named methods for QBDs and M/G/1-type chains, with their shifts and the check of an answer."""
+"""The named methods for QBDs and M/G/1-type chains, their shifts, and the check of an answer."""
 
 from .tables import MG1_METHODS, QBD_METHODS
 

@@ -46,7 +46,7 @@ def root(chain: Chain, workers: int = 1) -> Root:
 
 
 def shifted(chain: Chain, name: str | None, workers: int = 1) -> Shifted:
-    """Apply the shift `name`. None is "one" for the models that allow it, and no shift elsewhere."""
+    """Apply the shift `name`. None is "one" where the model allows it, and no shift elsewhere."""
     count, length, m, _ = chain.blocks.shape
     blocks, correction = np.zeros((count, max(length, 3), m, m)), np.empty((count, m, m))
     kernel = ApplyShift(chain, SHIFTS.index(name or "one"), name is not None, blocks, correction)
