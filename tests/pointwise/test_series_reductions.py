@@ -172,6 +172,20 @@ def test_random_models_are_right_or_refused(seed):
                 np.testing.assert_allclose(found, expected, atol=1e-8 * scale, rtol=0)
 
 
+def test_ramaswami_reduction_never_hides_a_route_lost_to_rounding():
+    for seed in (1071, 3809, 5821):
+        rng = np.random.default_rng(seed)
+        m, length = rng.integers(1, 6), rng.integers(3, 8)
+        shape = (length, m, m)
+        used = rng.random(shape) < rng.uniform(0.1, 0.7)
+        decades = rng.uniform(-24, 0, shape) * (rng.random(shape) < rng.uniform(0.2, 1))
+        blocks = used * 10**decades
+        blocks[0] *= 10
+        blocks = closed(blocks)
+        solution, found = solve("ramaswami-reduction", blocks, on_error="nan")
+        assert not solution.success or np.abs(found - reblocked(blocks)).max() < 2e-9
+
+
 def test_history_gives_the_roots_and_the_limit_is_kept():
     blocks = workloads.skip_free(4, 20)
     solution, _ = solve("cr", blocks, history=True)

@@ -1,4 +1,4 @@
-"""Pointwise cyclic reduction (Bini and Meini 1997): the products of series, at roots of unity.
+"""Pointwise cyclic reduction (Bini et al. 2006): the products of series, at roots of unity.
 
 Three series are evaluated by real transforms, so at half of the q roots, and the two products are
 interpolated. That gives them modulo z^q - 1. They are accepted only if their last terms are

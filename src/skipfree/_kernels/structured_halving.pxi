@@ -1,4 +1,4 @@
-# Cyclic reduction on power series (Bini and Meini 1996). Each step censors to every other level:
+# Cyclic reduction on power series (Bini et al. 2006). Each step censors to every other level:
 #
 #     a(z) <- z a_odd(z) + a_even(z) K(z) a_even(z),   K(z) = (I - a_odd(z))^-1,
 #     hat(z) <- hat_even(z) + hat_odd(z) K(z) a_even(z)       for G,

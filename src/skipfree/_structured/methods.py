@@ -13,6 +13,7 @@ from .driver import affordable, reduce, unsolved
 
 _TERMS = 1 << 13
 _FLOPS = 2e10  # a step on series of n terms takes a few times n^2 m^3
+_RAREST_PHASE = 1e-6  # the way back from a dual magnifies errors by the spread of the phase law
 
 
 def _h(chain: Chain, options: Options, upward: bool = False) -> Outcome:
@@ -37,7 +38,8 @@ def _h_star(chain: Chain, options: Options) -> Outcome:
     if options.shift in (None, "none"):
         return _h(chain, options, upward=True)
     outcome = unsolved(chain, np.full(len(chain.law), Status.NO_SHIFT, np.int8))
-    apply(_shifted_h_star, chain, options, (chain.classes == 1) & usable(chain.law), outcome)
+    possible = (chain.classes == 1) & usable(chain.law, _RAREST_PHASE)
+    apply(_shifted_h_star, chain, options, possible, outcome)
     return outcome
 
 
