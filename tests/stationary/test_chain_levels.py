@@ -14,7 +14,8 @@ from level_oracle import (
 )
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
-from support import trials
+from scipy.sparse import csgraph
+from support import stationary_vector, trials
 
 import skipfree
 
@@ -271,3 +272,36 @@ def test_a_rough_matrix_that_linear_steps_cannot_mend(solve, kind):
     name = "R" if "upward" in kind else "first_row" if local > 1 else "G"
     solution._set(**{name: getattr(solution, name) + np.reshape([0, 1e-4], (2, 1, 1))})
     assert_allclose(solution.stationary().mean(), expected, rtol=1e-10)
+
+
+@EACH_FAMILY
+@pytest.mark.parametrize("seed", trials(25))
+def test_random_reducible_models(solve, kind, seed):
+    """Very sparse blocks: the law is unique exactly when the truncation has one closed class."""
+    rng, local, sign = (
+        np.random.default_rng([10, seed]),
+        kind.get("local", 1),
+        1 - 2 * ("upward" in kind),
+    )
+    m, steps, top = int(rng.integers(2, 6)), sign * (np.arange(5) - local), 80
+    blocks = rng.random((5, m, m)) * (rng.random((5, m, m)) < 0.12)
+    blocks[steps == -1] += (
+        30 * np.eye(m)[rng.permutation(m) if seed % 2 else rng.integers(m, size=m)]
+    )
+    blocks = np.array(closed(blocks, local))
+    targets = [np.eye(top + 3, top)[np.maximum(np.arange(top) + step, 0)] for step in steps]
+    rates = sum(np.kron(target, block) for target, block in zip(targets, blocks, strict=True))
+    labels = csgraph.connected_components(rates > 0, connection="strong")[1]
+    sources, ends = np.nonzero(rates > 0)
+    closed_classes = set(labels) - set(labels[sources][labels[sources] != labels[ends]])
+    levels = solve(blocks, on_error="nan").stationary()
+    if len(closed_classes) > 1:
+        assert levels.status == skipfree.Status.NOT_UNIQUE
+        return
+    inside, law = labels == closed_classes.pop(), np.zeros(top * m)
+    law[inside] = stationary_vector(rates[np.ix_(inside, inside)])
+    law = law.reshape(top, m)
+    assert_allclose(levels.level(range(8)), law[:8], rtol=1e-10)
+    assert_allclose(levels.mean(), law.sum(axis=1) @ np.arange(top), rtol=1e-10)
+    highest = np.flatnonzero(law.any(axis=1))[-1]
+    assert levels.ppf(1) == (highest if highest < 40 else np.inf)

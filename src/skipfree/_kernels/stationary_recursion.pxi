@@ -86,11 +86,43 @@ cdef class Walk(Kernel):
         return 0
 
 
-cdef class Leap(Kernel):
-    """The levels `steps` beyond the end of `window`, by squaring the companion matrix.
+cdef struct Powers:
+    Mat[64] matrix  # the companion matrix to the power 2^k, over 2^exponent[k]
+    double[64] exponent
+    int known
 
-    A negative step is skipped. Everything is tilted by the whole number of bits a level in `slope`,
-    so that one exponent can serve a matrix.
+
+cdef int apply_power(Work* w, Mat state, double* exponent, Powers* p, int64_t n) except -1 nogil:
+    """Multiply `state` by the n-th power of the companion matrix."""
+    cdef Py_ssize_t span = state.cols
+    cdef int k = 0
+    cdef Mark start
+    cdef Mat product
+    while n >> k:
+        if k == p.known:
+            p.matrix[k] = matrix(w, span, span)[0]
+            multiply(w, p.matrix[k], p.matrix[k - 1], p.matrix[k - 1])
+            p.exponent[k] = 2 * p.exponent[k - 1] + normalise(w, p.matrix[k])
+            p.known += 1
+            tick(w, 2.0 * span * span * span)
+        if n >> k & 1:
+            start = mark(w)
+            product = matrix(w, state.rows, span)[0]
+            multiply(w, product, state, p.matrix[k])
+            exponent[0] += p.exponent[k] + normalise(w, product)
+            copy(w, state, product)
+            release(w, start)
+            tick(w, 8.0 * span * span)
+        k += 1
+    return 0
+
+
+cdef class Leap(Kernel):
+    """The levels `steps` beyond the end of `window`; a negative step is skipped.
+
+    Powers of the companion matrix lead to the start of a level's page, and the recursion goes on
+    from there, so neighbouring levels share the work. Everything is tilted by the whole number of
+    bits a level in `slope`, so that one exponent can serve a matrix.
     """
 
     cdef Stack weights, window, slope, steps, values, exponents
@@ -106,44 +138,37 @@ cdef class Leap(Kernel):
 
     cdef int solve(self, Work* w) except -1 nogil:
         cdef Py_ssize_t i, k, m = self.weights.cols, span = self.weights.rows, degree = span // m
+        cdef Py_ssize_t length = min(32 * degree, 1024), filled = 0  # at most 2^512 of growth
         cdef int64_t* steps = <int64_t*>address(&self.steps, w.index[0])
-        cdef int64_t distance, reached = 0
+        cdef int64_t page = -1
         cdef double slope = floor(view(w, &self.slope).p[0] + 0.5), exponent = 0
         cdef Mat value = view(w, &self.values), start = matrix(w, value.rows, span)[0]
-        cdef Mat state = matrix(w, value.rows, span)[0], other = matrix(w, value.rows, span)[0]
-        cdef Mat[64] powers
-        cdef double[64] scales
-        cdef int bit, known = 1
-        powers[0], scales[0] = matrix(w, span, span)[0], 0
-        fill(w, powers[0], 0)
-        identity(w, part(w, powers[0], m, 0, span - m, span - m))
-        copy(w, columns(w, powers[0], span - m, m), view(w, &self.weights))
+        cdef Mat weights = matrix(w, span, m)[0], tape = matrix(w, value.rows, span + length * m)[0]
+        cdef Powers powers
+        copy(w, weights, view(w, &self.weights))
         copy(w, start, view(w, &self.window))
         for k in range(degree):
-            shift(part(w, powers[0], k * m, span - m, m, m), -slope * (degree - k))
+            shift(block(weights, k), -slope * (degree - k))
             shift(columns(w, start, k * m, m), slope * (degree - 1 - k))
+        powers.matrix[0], powers.exponent[0], powers.known = matrix(w, span, span)[0], 0, 1
+        fill(w, powers.matrix[0], 0)
+        identity(w, part(w, powers.matrix[0], m, 0, span - m, span - m))
+        copy(w, columns(w, powers.matrix[0], span - m, m), weights)
         for i in range(self.steps.rows):
             if steps[i] >= 0:
-                # Whole windows, so that neighbouring levels share the work.
-                distance = (steps[i] // degree + 1) * degree
-                if distance != reached:
-                    reached, bit = distance, 0
-                    copy(w, state, start)
-                    exponent = normalise(w, state)
-                    while distance >> bit:
-                        if bit == known:
-                            powers[bit] = matrix(w, span, span)[0]
-                            multiply(w, powers[bit], powers[bit - 1], powers[bit - 1])
-                            scales[bit] = 2 * scales[bit - 1] + normalise(w, powers[bit])
-                            known += 1
-                            tick(w, 2.0 * span * span * span)
-                        if distance >> bit & 1:
-                            multiply(w, other, state, powers[bit])
-                            state, other = other, state
-                            exponent += scales[bit] + normalise(w, state)
-                            tick(w, 8.0 * span * span)
-                        bit += 1
-                copy(w, value, columns(w, state, steps[i] % degree * m, m))
+                if steps[i] // length != page:
+                    page, filled, exponent = steps[i] // length, 0, 0
+                    copy(w, columns(w, tape, 0, span), start)
+                    apply_power(w, columns(w, tape, 0, span), &exponent, &powers, page * length)
+                k = steps[i] % length * m
+                while filled <= k:
+                    multiply(
+                        w, columns(w, tape, span + filled, m), columns(w, tape, filled, span),
+                        weights,
+                    )
+                    filled += m
+                    tick(w, 8.0 * span * m)
+                copy(w, value, columns(w, tape, span + k, m))
                 view(w, &self.exponents).p[i] = exponent + slope * (steps[i] + 1)
             value.p += value.rows * m
         return 0
@@ -160,8 +185,8 @@ cdef class Decay(Kernel):
         self.bind(&self.rate, rate, 0)
 
     cdef int solve(self, Work* w) except -1 nogil:
-        cdef Mat weights = view(w, &self.weights), a = matrix(w, weights.cols, weights.cols)[0]
-        cdef Py_ssize_t k, m = weights.cols
+        cdef Py_ssize_t k, m = self.weights.cols
+        cdef Mat weights = view(w, &self.weights), a = matrix(w, 1, m * m)[0]
         # Positive doubles are ordered as their bits, so 62 halvings reach any of them.
         cdef uint64_t middle, low = <uint64_t>1023 << 52, ceiling = <uint64_t>2044 << 52
         cdef uint64_t high = ceiling
@@ -171,7 +196,7 @@ cdef class Decay(Kernel):
             memcpy(&z, &middle, 8)
             fill(w, a, 0)
             for k in range(weights.rows // m):
-                combine(w, a, z, a, z, block(weights, k))
+                combine(w, a, z, a, z, wrap(w, block(weights, k).p, 1, m * m))
             tick(w, 8.0 * weights.rows * m)
             if star(w, a.p, m, False):
                 low = middle

@@ -24,8 +24,8 @@ from . import fourier
 
 Part = Literal["values", "sums", "below"]
 
-FIRST_CHUNK = 16
-LARGEST_COMPANION = 512
+_FIRST_CHUNK = 32
+_LARGEST_COMPANION = 512
 _SETTLES_FROM = 512  # over fewer levels the rounding of one would outweigh that of all
 _MOST_VALUES = 1 << 23  # levels times phases, for one model
 _PROBE_TERMS = 1 << 27  # a fraction of a second
@@ -33,6 +33,8 @@ _PROBE_TERMS = 1 << 27  # a fraction of a second
 
 def widened(mantissas: Array, exponents: Array) -> Array:
     """Return mantissas * 2**exponents; `mantissas` may have more axes at the end."""
+    if not exponents.any():
+        return mantissas
     exponents = np.clip(exponents, -4000, 4000)
     exponents = exponents.reshape(exponents.shape + (1,) * (mantissas.ndim - exponents.ndim))
     whole = np.ceil(exponents)
@@ -68,7 +70,7 @@ class Table:
         # replaced, so threads need no lock: at worst two of them do the same work.
         self.chunks: tuple[tuple[Array, Chunk], ...] = ()
         _, span, m = weights.shape
-        self.leaps = span <= LARGEST_COMPANION
+        self.leaps = span <= _LARGEST_COMPANION
         self.free = _power_of_two(forcing.shape[1])
         least = 2 * max(self.free, _SETTLES_FROM)
         if self.leaps:
@@ -133,7 +135,7 @@ class Table:
         return slots, more
 
     def _computed(self, first: int, rows: Array, previous: tuple[Array, Chunk] | None) -> Chunk:
-        length, (_, span, m) = first or FIRST_CHUNK, self.weights.shape
+        length, (_, span, m) = first or _FIRST_CHUNK, self.weights.shape
         require_memory(
             8 * rows.size * (first + 2 * length) * (2 * m + 4),
             f"{first + length:,} levels of {rows.size:,} models",
@@ -166,7 +168,7 @@ class Table:
         else:
             forcing = self.forcing[rows] if first < self.free else None
             run(Walk(weights, forcing, first, *state), m, self.workers, lanes=False)
-        sums = values.sum(axis=3)
+        sums = np.einsum("...i->...", values)
         below = total[:, None] + widened(sums[..., 0], exponents).cumsum(axis=1)
         growth = np.where(sums[:, -1, 1] == 0, -np.inf, np.nan)
         if first >= max(self.free, _SETTLES_FROM):

@@ -23,7 +23,7 @@ def flat_vector(levels: Any, most: Any, multiple: int = 1) -> Array:
     while count < most and levels.sf(count - 1) > NEGLIGIBLE_MASS:
         count *= 2
     beyond = levels.sf(range(min(count, most)))
-    needed = np.count_nonzero(beyond > NEGLIGIBLE_MASS) + 1
+    needed = int(np.count_nonzero(beyond > NEGLIGIBLE_MASS)) + 1
     if needed > most:
         warnings.warn(
             f"MaxNumComp={most} cuts off a probability mass of {beyond[-1]:.3g}; raise it, or use "
