@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._batch import run
 from .._input import Array
+from .._kernels.passage import FindTwist
 from .._method import Chain, Outcome
 from .._options import Options
-from .._status import POSITIVE, TRANSIENT
+from .._status import POSITIVE, TRANSIENT, Status
 
 Solver = Callable[[Chain, Options], Outcome]
 _SMALLEST_WEIGHT = 1e-150
@@ -81,24 +83,37 @@ def twist(
     chosen = np.flatnonzero(wanted & (chain.classes == 1))
     if not chosen.size:
         return chain, similarity
+    tau, weights, law, found = _root_and_vector(chain.among(chosen), workers)
+    found &= usable(weights, least)
+    chosen, tau, weights, law = chosen[found], tau[found], weights[found], law[found]
+    blocks = Similarity(tau, weights, False).blocks(chain.blocks[chosen])
+    drift = np.einsum("ni,k,nki->n", law, np.arange(-1.0, length - 1), blocks.sum(axis=-1))
+    similarity.tau[chosen], similarity.weights[chosen] = tau, weights
+    rises = chain.recurrence[chosen] == POSITIVE
+    dual = Chain(*(field.copy() for field in chain))
+    dual.blocks[chosen], dual.leak[chosen], dual.law[chosen] = blocks, 0, law
+    dual.drift[chosen] = np.where(rises, 1, -1) * np.abs(drift)
+    dual.recurrence[chosen] = np.where(rises, TRANSIENT, POSITIVE)
+    return dual, similarity
+
+
+def _root_and_vector(chain: Chain, workers: int) -> tuple[Array, Array, Array, Array]:
+    """Return tau, its right vector, the dual's law, and where they were found.
+
+    Every entry of the vector must be right to rounding: when phases mix slowly, less than that
+    gives a dual whose rows sum to 1 all the same, but whose G is another.
+    """
     from .._methods.shifts import root
 
-    roots = root(chain.among(chosen), workers)
-    good = roots.found & usable(roots.right, least)
-    chosen, tau, right = chosen[good], roots.tau[good], roots.right[good]
-    blocks = Similarity(tau, right, False).blocks(chain.blocks[chosen])
-    law = roots.left[good] * right
-    law /= law.sum(axis=-1, keepdims=True)
-    with np.errstate(over="ignore", invalid="ignore"):
-        drift = np.einsum("ni,k,nki->n", law, np.arange(-1.0, length - 1), blocks.sum(axis=-1))
-    good = np.isfinite(drift)
-    chosen, tau = chosen[good], tau[good]
-    similarity.tau[chosen], similarity.weights[chosen] = tau, right[good]
-    dual = Chain(*(field.copy() for field in chain))
-    dual.blocks[chosen], dual.leak[chosen], dual.law[chosen] = blocks[good], 0, law[good]
-    dual.drift[chosen] = np.copysign(drift[good], tau - 1)
-    dual.recurrence[chosen] = np.where(tau < 1, POSITIVE, TRANSIENT)
-    return dual, similarity
+    guess = root(chain, workers)
+    # Next to 1, the search does better from 1 itself.
+    distant = guess.found & usable(guess.right) & (np.abs(guess.tau - 1) > 1e-3)
+    log_root = np.log(np.where(distant, guess.tau, 1))
+    weights = np.where(distant[:, None], guess.right, 1)
+    law = np.where(distant[:, None], guess.left * weights, chain.law)
+    kernel = FindTwist(chain, log_root, weights, law)
+    status = run(kernel, law.shape[-1], workers, lanes=False)[0]
+    return np.exp(log_root), weights, law, status == Status.SUCCESS
 
 
 def solve_through(

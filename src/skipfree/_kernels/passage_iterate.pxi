@@ -21,6 +21,16 @@ cdef struct Iteration:
     Mat speedup  # (I - B(s))^-1 - I
     Mat spare, other_spare, column
     Mat exits  # A_0 e
+    unsigned close  # lanes given up only because rounding would be magnified too much
+
+
+cdef int start_iteration(Work* w, Iteration* it, Py_ssize_t m) except -1 nogil:
+    it.x, it.image, it.step = matrix(w, m, m)[0], matrix(w, m, m)[0], matrix(w, m, m)[0]
+    it.level, it.tail, it.speedup = matrix(w, m, m)[0], matrix(w, m, m)[0], matrix(w, m, m)[0]
+    it.spare, it.other_spare = matrix(w, m, m)[0], matrix(w, m, m)[0]
+    it.column, it.exits, it.close = matrix(w, m, 1)[0], matrix(w, m, 1)[0], 0
+    row_sums(w, it.exits, block(it.chain.blocks, 0))
+    return 0
 
 
 cdef int sum_series(Work* w, Problem* p, Iteration* it, double* shrink) except -1 nogil:
@@ -167,6 +177,7 @@ cdef int converge(Work* w, Problem* p, Iteration* it, unsigned active) except -1
                 if near >> lane & 1:
                     goal[lane] = max((p.tol if p.tol else TARGET) / gain[lane], NOISE)
                     if not gain[lane] * NOISE <= max(p.tol, PROMISE):
+                        it.close |= active & 1 << lane
                         active &= ~(1 << lane)
         active &= ~take_image(w, it)
         subtract(w, it.step, it.image, it.x)
@@ -192,30 +203,4 @@ cdef int converge(Work* w, Problem* p, Iteration* it, unsigned active) except -1
             accelerate(w, &anderson, it.x, it.step)
             maximum(w, it.x, it.x, scalar(w, zero))
             make_stochastic(w, it.x, it.column)
-    return solved
-
-
-cdef int iterate(Work* w, Problem* p, unsigned lanes) except -1 nogil:
-    """Solve those of the `lanes` that can be solved this way, and return them."""
-    cdef Mark start = mark(w)
-    cdef Py_ssize_t m = p.m
-    cdef Iteration it
-    cdef unsigned direct, solved = 0
-    lanes = make_recurrent(w, p, &it.chain, lanes)
-    if lanes:
-        it.x, it.image, it.step = matrix(w, m, m)[0], matrix(w, m, m)[0], matrix(w, m, m)[0]
-        it.level, it.tail, it.speedup = matrix(w, m, m)[0], matrix(w, m, m)[0], matrix(w, m, m)[0]
-        it.spare, it.other_spare = matrix(w, m, m)[0], matrix(w, m, m)[0]
-        it.column, it.exits = matrix(w, m, 1)[0], matrix(w, m, 1)[0]
-        row_sums(w, it.exits, block(it.chain.blocks, 0))
-        direct = lanes & lands_alike(w, &it)
-        if direct:
-            # X is then G, provided that every phase has a way down.
-            sum_series(w, p, &it, NULL)
-            solved = direct & ~take_image(w, &it)
-            copy(w, it.image, it.x)
-            publish(w, p, &it, solved)
-        if lanes & ~direct:
-            solved |= converge(w, p, &it, lanes & ~direct)
-    release(w, start)
     return solved

@@ -7,6 +7,7 @@ cdef struct Problem:
     bint upward  # block 0 goes up, and the result is R
     double tol
     int max_iter
+    unsigned alone  # lanes that need the dense back end
     Mat result
     Mat shown  # the iterate that the observer saw last
 

@@ -12,7 +12,8 @@ cdef enum:
     PLAIN, EXCESS, VALUE, SLOPE, CURVATURE, MOMENTS
 
 cdef struct Twist:
-    double root[MAX_WIDTH]
+    double log_root[MAX_WIDTH]  # z itself may round to 1 when phases mix slowly
+    bint upper  # whether the root above 1 is sought
     Mat vector  # column
     Mat ratios  # v[j] / v[i]
     Mat law  # row: the stationary law of the twisted phases
@@ -29,17 +30,17 @@ cdef void sum_blocks(Work* w, Twist* t, Mat blocks) noexcept nogil:
     """The twisted sums of the blocks, with weights 1, z^n - 1, z^n, n z^n and n^2 z^n."""
     cdef Py_ssize_t k
     cdef int lane
-    cdef double z, power, excess
+    cdef double z, gap, power, excess
     for lane in range(w.width):
-        z = t.root[lane]
-        power, excess = 1 / z, (1 - z) / z
+        z, gap = exp(t.log_root[lane]), expm1(t.log_root[lane])
+        power, excess = 1 / z, -gap / z
         for k in range(t.weights.cols):
             at(w, t.weights, PLAIN, k)[lane] = 1
             at(w, t.weights, EXCESS, k)[lane] = excess
             at(w, t.weights, VALUE, k)[lane] = power
             at(w, t.weights, SLOPE, k)[lane] = (k - 1) * power
             at(w, t.weights, CURVATURE, k)[lane] = (k - 1.0) * (k - 1) * power
-            power, excess = (power * z, excess * z + (z - 1)) if k else (1.0, 0.0)
+            power, excess = (power * z, excess * z + gap) if k else (1.0, 0.0)
     multiply(w, flat(w, t.moments, MOMENTS), t.weights, flat(w, blocks, t.weights.cols))
     set_ratios(w, t.ratios, t.vector)
     for k in range(MOMENTS):
@@ -109,18 +110,16 @@ cdef inline double lower_root(double value, double slope, double curvature) noex
 
 
 cdef int find_twist(Work* w, Problem* p, Twist* t, Mat blocks, unsigned active) except -1 nogil:
-    """Find z and v in the `active` lanes, and return those in which that succeeded."""
+    """Improve z, v and the law in the `active` lanes, and return those that converged."""
     cdef Mark start = mark(w)
     cdef Py_ssize_t i, m = p.m
     cdef Mat rates = matrix(w, m, 1)[0], spare = matrix(w, m, 1)[0]
     cdef Mat shift = matrix(w, m, 1)[0], response = matrix(w, m, 1)[0]
-    cdef double[MAX_WIDTH] value, slope, curvature
-    cdef double step, change, size
+    cdef double[MAX_WIDTH] value, slope, curvature, pace, reaction
+    cdef double step, change, size, side = -1 if t.upper else 1
     cdef unsigned found = 0
     cdef int lane, _
     t.weights, t.moments = matrix(w, MOMENTS, p.count)[0], matrix(w, MOMENTS * m, m)[0]
-    t.law = matrix(w, 1, m)[0]
-    copy(w, t.law, p.drift.law)
     for _ in range(TWIST_STEPS):
         if not active:
             break
@@ -134,18 +133,22 @@ cdef int find_twist(Work* w, Problem* p, Twist* t, Mat blocks, unsigned active) 
         multiply(w, spare, block(t.moments, SLOPE), response)
         combine(w, rates, 1, rates, 2, spare)
         multiply(w, scalar(w, curvature), t.law, rates)
+        multiply(w, scalar(w, pace), t.law, p.model.outflow)
+        largest(w, response, reaction)
         for lane in range(w.width):
             if not active >> lane & 1:
                 continue
-            step = lower_root(value[lane], slope[lane], curvature[lane])
-            t.root[lane], size = min(t.root[lane] * exp(step), 1.0), fabs(step)
+            step = side * lower_root(value[lane], side * slope[lane], curvature[lane])
+            t.log_root[lane], size = side * min(side * (t.log_root[lane] + step), 0.0), fabs(step)
             for i in range(m):
                 change = at(w, shift, i, 0)[lane] + step * at(w, response, i, 0)[lane]
                 at(w, t.vector, i, 0)[lane] *= 1 + change if change > 0 else 1 / (1 - change)
                 size = max(size, fabs(change))
                 if not 1e-100 < at(w, t.vector, i, 0)[lane] < 1e100:
                     size = INFINITY
-            if size <= TWIST_TOL and (slope[lane] < 0 or t.root[lane] > 1 - TWIST_TOL):
+            # The square of the rounding in v shifts the root, and with it the v that is found.
+            change = DBL_EPSILON * DBL_EPSILON * pace[lane] * (1 + reaction[lane])
+            if size <= TWIST_TOL and change < TWIST_TOL / 10 * -side * slope[lane]:
                 found |= 1 << lane
             if size <= TWIST_TOL or not isfinite(size):
                 active &= ~(1 << lane)
@@ -165,12 +168,12 @@ cdef int make_recurrent(Work* w, Problem* p, Recurrent* r, unsigned lanes) excep
     """Fill `r`, and return those of the `lanes` for which there is such a chain."""
     cdef Py_ssize_t i, k, m = p.m
     cdef unsigned losing = p.model.leaky
-    cdef double[MAX_WIDTH] power
+    cdef double[MAX_WIDTH] root, power
     cdef int lane, escaping = POSITIVE if p.upward else TRANSIENT
     cdef Mat source = p.model.blocks
     cdef Twist t
     for lane in range(w.width):
-        t.root[lane] = 1
+        t.log_root[lane] = 0
         losing |= <unsigned>(p.drift.recurrence[lane] == escaping) << lane
         if p.drift.classes[lane] != 1 and (p.upward or losing >> lane & 1):
             lanes &= ~(1 << lane)
@@ -191,18 +194,21 @@ cdef int make_recurrent(Work* w, Problem* p, Recurrent* r, unsigned lanes) excep
             times(w, block(r.blocks, k), block(r.blocks, k), r.factors)
         source = r.blocks
     if losing:
+        t.law, t.upper = matrix(w, 1, m)[0], False
+        copy(w, t.law, p.drift.law)
         fill(w, t.vector, 1)
         lanes &= ~losing | find_twist(w, p, &t, source, losing)
         set_ratios(w, t.ratios, t.vector)
         for lane in range(w.width):
-            power[lane] = 1 / t.root[lane]
+            root[lane] = exp(t.log_root[lane])
+            power[lane] = 1 / root[lane]
         times(w, r.factors, r.factors, t.ratios)
         times(w, r.factors, r.factors, scalar(w, power))
         for k in range(p.count):
             times(w, block(r.blocks, k), block(source, k), t.ratios)
             times(w, block(r.blocks, k), block(r.blocks, k), scalar(w, power))
             for lane in range(w.width):
-                power[lane] = power[lane] * t.root[lane] if k else 1
+                power[lane] = power[lane] * root[lane] if k else 1
     fill(w, t.ratios, 1)
     divide(w, r.factors, t.ratios, r.factors)
     return lanes
