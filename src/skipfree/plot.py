@@ -117,7 +117,7 @@ def _histories(solutions: tuple[Any, ...]) -> list[tuple[str, History]]:
         if len(solutions) == 1 and isinstance(solutions[0], list | tuple):
             solutions = tuple(solutions[0])
         named = [(getattr(solution, "method", ""), solution) for solution in solutions]
-    histories = [(str(name), getattr(item, "history", item)) for name, item in named]
+    histories: list[Any] = [(str(name), getattr(item, "history", item)) for name, item in named]
     if not histories or not all(isinstance(history, History) for _, history in histories):
         raise ModelError(
             "`solutions` must each be one model solved with history=True; "

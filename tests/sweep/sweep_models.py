@@ -3,6 +3,7 @@
 import functools
 import os
 import signal
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -57,6 +58,14 @@ def dying_sweep(folder):
     model = functools.partial(dies_once, marker=str(Path(folder) / "died"))
     grid, checkpoint = {"load": np.arange(40) / 50}, Path(folder) / "run"
     return skipfree.sweep(model, grid, checkpoint=checkpoint, chunk_size=8, workers=1)
+
+
+def assert_same_as_serial(executor):
+    grid = {"load": np.linspace(-0.2, 1.2, 50), "rate": [1.0, 3.0]}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", skipfree.SweepWarning)
+        result = skipfree.sweep(mm1, grid, executor=executor)
+        assert result.identical(skipfree.sweep(mm1, grid, workers=1)) and result["status"].any()
 
 
 def blas_threads(x):

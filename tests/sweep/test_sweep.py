@@ -83,6 +83,7 @@ def test_empty_grid():
 
 def test_chunks_are_made_lazily():
     grid = {name: np.arange(10.0) for name in "abcdef"}
+    sweep(lambda a: a, {"a": [0]})  # imports are not what is measured
     tracemalloc.start()
     sweep(lambda **axes: axes["a"], grid, workers=2, chunk_size=5000)
     peak = tracemalloc.get_traced_memory()[1]
@@ -103,6 +104,20 @@ def test_bad_points_cost_no_further_call():
     assert calls == [100, 100]
     np.testing.assert_allclose(result["length"][:5], [1, np.nan, np.nan, 3, np.nan])
     assert result["status"][:3].values.tolist() == [0, Status.UNSTABLE, Status.INVALID]
+
+
+def test_queues_with_bad_points_need_one_call():
+    calls = []
+
+    def model(load, scv):
+        calls.append(len(load))
+        queue = skipfree.solve_queue(MAP.poisson(load), PH.from_moments(1.0, scv))
+        return {"wait": queue.waiting.mean(), "p99": queue.sojourn.ppf(0.99)}
+
+    result = failing_sweep(model, {"load": [0.5, 1.5, -1], "scv": [1, 3, -1]}, chunk_size=9)
+    assert calls == [9] and result["status"].values.tolist() == [[0, 0, 1], [4, 4, 1], [1, 1, 1]]
+    np.testing.assert_allclose(result["wait"][0], [1, 2, np.nan])
+    np.testing.assert_allclose(result["p99"][0, 0], 2 * np.log(100))
 
 
 def test_invalid_process_parameters():
@@ -245,6 +260,7 @@ def test_call_that_is_wrong_somewhere_is_a_bad_point():
         (lambda x: {"x": x}, "has already"),
         (lambda x: {"y": ("x", x[:, None])}, "has already"),
         (lambda x: {"y": x[1:]}, "first axis"),
+        (lambda x: {"y": x.max()}, "one value for a whole chunk"),
         (lambda x: {"y": ("k", x)}, "names the dimensions"),
         (lambda x: {"y": x, "status": x / 2}, "Status"),
         (lambda x: {"y": [[1]] + [[1, 2]] * (len(x) - 1)}, "ragged"),

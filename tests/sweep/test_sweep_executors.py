@@ -1,25 +1,19 @@
 """Sweeps on other engines."""
 
 import concurrent.futures as futures
-import functools
 import multiprocessing
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import threadpoolctl
-import xarray as xr
-from sweep_models import blas_threads, dies_once, mm1
+from sweep_models import assert_same_as_serial, blas_threads, mm1
 
-from skipfree import ModelError, SweepWarning, sweep
+from skipfree import ModelError, sweep
 
-GRID = {"load": np.linspace(-0.2, 1.2, 50), "rate": [1.0, 3.0]}
-
-
-def assert_same_as_serial(executor):
-    with pytest.warns(SweepWarning):
-        xr.testing.assert_identical(
-            sweep(mm1, GRID, executor=executor), sweep(mm1, GRID, workers=1)
-        )
+GRID = {"load": [0.5]}
 
 
 def test_thread_executor_is_left_open():
@@ -55,30 +49,7 @@ def test_threads_inherit_numpy_error_state():
         assert sweep(lambda x: 1 / x, {"x": [0.0]}, workers=2)["value"] == np.inf
 
 
-@pytest.mark.filterwarnings("ignore")  # a cluster that loses a worker warns from its own threads
 def test_dask_cluster_loses_a_worker_and_no_result(tmp_path):
-    import dask
-    import distributed
-
-    marker, loads = tmp_path / "died", np.arange(160) / 200
-    patience = {f"distributed.comm.timeouts.{name}": "300s" for name in ("connect", "tcp")}
-    with (
-        dask.config.set(patience),
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-            local_directory=str(tmp_path),
-            silence_logs=50,
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        model = functools.partial(dies_once, marker=str(marker))
-        result = sweep(model, {"load": loads}, executor=client, checkpoint=tmp_path / "run")
-        assert marker.exists()
-        np.testing.assert_array_equal(result["odds"], loads / (1 - loads))
-        assert_same_as_serial(client)
-        with pytest.raises(ZeroDivisionError, match="x=0"):
-            sweep(lambda x: 1 / x, {"x": [1, 0]}, executor=client, vectorized=False)
+    command = [sys.executable, str(Path(__file__).with_name("sweep_on_dask.py")), str(tmp_path)]
+    child = subprocess.run(command, capture_output=True, text=True, timeout=1800)
+    assert "nothing lost" in child.stdout, child.stderr

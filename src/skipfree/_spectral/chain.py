@@ -7,6 +7,7 @@ and both if it is zero (Gail, Hantler and Taylor, 1996).
 """
 
 import abc
+from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, connected_components
@@ -22,6 +23,7 @@ from .search import Disk, Found, find_zeros, without_nearest
 
 _ROW_TOL = 1e-10
 _ATTEMPTS = 30
+_ORIGIN = 5e-15  # a singular block 0 is common, and its zeros should read as 0
 
 
 def roots_of_unity(period: int) -> Array:
@@ -167,7 +169,8 @@ def chain_zeros(chain: Chain, rough: Array | None) -> Zeros:
     count, classes = connected_components(chain.moves > 0, connection="strong")
     leaks = (chain.loss > 0) | ((chain.moves > 0) & (classes[:, None] != classes)).any(axis=1)
     is_closed = np.bincount(classes, leaks) == 0
-    parts, steps = [], 0  # a part is zeros, errors, whether minimal, and the class if on the circle
+    parts: list[Any] = []  # each is zeros, errors, whether minimal, and the class if on the circle
+    steps = 0
     for label in range(count):
         phases = np.flatnonzero(classes == label)
         own, extra, inner = _class_zeros(chain, phases, is_closed[label], rough)
@@ -175,7 +178,7 @@ def chain_zeros(chain: Chain, rough: Array | None) -> Zeros:
         steps = max(steps, inner.steps)
     columns = zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
     z, errors, minimal, owners = map(np.concatenate, columns)
-    found = Zeros()
+    found, z = Zeros(), np.where(abs(z) <= _ORIGIN, 0, z)
     owners = owners[found._arrange(z, errors, minimal, steps)]
     # A zero on the circle gets the null vector that vanishes on the other closed classes.
     inside, labels = owners < 0, found._labels

@@ -273,7 +273,7 @@ def newton_system(
         if not np.isfinite(step).all():
             raise _stuck(z)
         small = (abs(step) <= tol * np.maximum(abs(z), floor)).all() and abs(step).max() < last
-        converged, last, z = small or (noise >= 1e-3).all(), abs(step).max(), z - step
+        converged, last, z = bool(small or (noise >= 1e-3).all()), abs(step).max(), z - step
         iterates.append(z)
     nulls = [
         _null_vector(z, value, size, np.tensordot(floor, abs(slopes), 1), tol)

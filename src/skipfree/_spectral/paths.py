@@ -57,7 +57,7 @@ class _Homotopy:
             [part[0, choice] for part in _eigenvalues(f(np.array([origin])).value, f.speed)]
             for f, choice in zip(sources, choices, strict=True)
         ]
-        last = _eigenvalues(service(sum(column[0] for column in columns)).value, 1.0)
+        last = _eigenvalues(service(np.sum([column[0] for column in columns], axis=0)).value, 1.0)
         self.starts, self.repeats, self.ranks = (
             np.column_stack(
                 [np.tile(column[k], service.order) for column in columns] + [last[k].T.ravel()]
@@ -83,17 +83,21 @@ class _Homotopy:
         velocity = (lam - self.origin) / (1 - t * gain)
         tangent = speed * velocity[:, None]
         step[:, -1], tangent[:, -1] = change, gain * velocity
-        return step, tangent, (noise >= 0.01).all(axis=1)
+        return step, tangent, noise.min(axis=1) >= 0.01
 
     def _length(self, move: Array) -> Array:
         return (abs(move) / self.scales).max(axis=1)
 
     def _correct(
         self, x: Array, s: Array, paths: Array, allowed: Array, strictness: float
-    ) -> tuple[Array, Array]:
-        """Move `x` onto its paths. Return the tangents, and where Newton converged fast enough."""
+    ) -> tuple[Array, Array, Array]:
+        """Move `x` onto its paths. Return the tangents, where that worked, and the strain.
+
+        The strain is the share of its allowance that a step used. Newton's second step over its
+        first is about the first over the distance to the next path, which must stay small.
+        """
         tangents, good = np.zeros_like(x), np.zeros(len(x), dtype=bool)
-        going, allowed = np.arange(len(x)), allowed.copy()
+        going, allowed, strain = np.arange(len(x)), allowed.copy(), np.zeros(len(x))
         target = np.where(s > _LAST_STOP, 1e-4 * allowed, 0)
         for _ in range(8):
             step, tangents[going], settled = self._newton(x[going], s[going], paths[going])
@@ -101,26 +105,29 @@ class _Homotopy:
             fine = length <= allowed[going] + 1e-15
             x[going[fine]] += step[fine]
             done = (settled | (length <= target[going] + 1e-15)) & np.isfinite(length)
+            used = np.where(settled, 0, length / (allowed[going] + 1e-15))
+            strain[going] = np.maximum(strain[going], used)
             good[going[done]], allowed[going] = True, strictness * length
             going = going[fine & ~done]
             if not len(going):
                 break
-        return tangents, good
+        return tangents, good, strain
 
     def follow(
         self, paths: Array, x: Array, start: float, end: float, strictness: float
     ) -> tuple[Array, Array, Array]:
         """Return the points reached from `x`, the tangents there, and which got to the `end`."""
         x, s = x.copy(), np.full(len(x), start)
-        tangents, stride = self._newton(x, s, paths)[1], np.full(len(x), min(start, strictness))
+        tangents, stride = self._newton(x, s, paths)[1], np.full(len(x), min(start, strictness / 8))
         going = np.arange(len(x))
         for _ in range(_MOST_STEPS):
             goal = np.maximum(s[going] - stride[going], end)
             move = (s[going] - goal)[:, None] * tangents[going]
             trial = x[going] + move
             allowed = strictness * (self._length(move) + 0.1 * (s[going] - goal))
-            found, good = self._correct(trial, goal, paths[going], allowed, strictness)
-            stride[going] = (s[going] - goal) * np.where(good, 2, 0.3)
+            found, good, strain = self._correct(trial, goal, paths[going], allowed, strictness)
+            growth = np.clip(np.sqrt(0.4 / strain), 0.6, 2.5)
+            stride[going] = (s[going] - goal) * np.where(good, growth, 0.3)
             moved = going[good]
             x[moved], tangents[moved], s[moved] = trial[good], found[good], goal[good]
             going = going[(s[going] > end) & (stride[going] > _HOPELESS)]
@@ -138,7 +145,7 @@ class _Homotopy:
         paths = np.arange(len(self.starts))
         stop, tangents = np.empty((2, *self.starts.shape), dtype=complex)
         arrived, again = np.zeros(len(paths), dtype=bool), paths
-        for strictness in (0.25, 0.05, 0.01):
+        for strictness in (0.25, 0.08, 0.04, 0.02, 0.01, 0.005):
             for part in self._blocks(again):
                 found = self.follow(part, self.starts[part], 1.0, _LAST_STOP, strictness)
                 stop[part], tangents[part], arrived[part] = found

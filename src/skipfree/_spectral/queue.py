@@ -42,7 +42,7 @@ def _one_equation(source: Source, service: Service, load: float) -> Solutions:
     own, extra = np.zeros(int(load <= 1 + _CRITICAL)), np.zeros(int(load >= 1 - _CRITICAL))
     disk = Disk(-source.speed, source.speed, min(rate, source.speed))
     symbol, starts = Function(evaluate, source.order), without_nearest(starts, own)
-    alpha, errors, steps = find_zeros(symbol, starts, np.r_[own, extra], disk, 3)
+    alpha, errors, steps = find_zeros(symbol, starts, np.r_[own, extra], disk, 6)
     alpha, errors = np.r_[own, alpha], np.r_[own, errors]
     z, speed, _ = (part[:, 0, 0] for part in service(alpha))
     ranks = ranks_within(sorted_labels(alpha, SAME * source.speed))
@@ -87,6 +87,8 @@ class QueueZeros(Zeros):
         sources, server = [Source(factor.blocks) for factor in arrival.factors], Service(service)
         self._load = float(arrival.rate) / server.rate
         values, ranks, errors, steps = _solutions(sources, server, self._load)
+        if server.order == 1:  # z = h(alpha) keeps the digits of a tiny zero
+            values[:, -1] = server(values[:, :-1].sum(axis=1)).value[:, 0, 0]
         minimal, rim = np.ones(len(errors), dtype=bool), _rim(sources, server)
         exact = np.c_[np.zeros((len(rim), len(sources))), rim]
         for zero in exact if self._load <= 1 + _CRITICAL else ():
@@ -109,7 +111,7 @@ class QueueZeros(Zeros):
     @functools.cached_property
     def _factor_nulls(self) -> tuple[list[Array], Array]:
         """The null vectors of each small equation, the service's first, and the worst residuals."""
-        equations = [(self._server, self.alpha, -1)]
+        equations: list[tuple[Source | Service, Array, int]] = [(self._server, self.alpha, -1)]
         equations += [(source, self.z, k) for k, source in enumerate(self._sources)]
         factors, worst = [], np.zeros(len(self))
         for function, points, k in equations:
@@ -190,7 +192,7 @@ def queue_zeros(arrival: BMAP | PH, service: Any) -> QueueZeros:
     >>> import skipfree
     >>> bursty = skipfree.MAP.mmpp([[-1, 1], [1, -1]], [0.2, 1.0])
     >>> skipfree.spectral.queue_zeros(bursty, skipfree.Deterministic(1.0)).z.real.round(4)
-    array([1.    , 0.0761])
+    array([1.    , 0.0726])
     """
     source = as_map(arrival) if isinstance(arrival, PH) else arrival
     if not isinstance(source, BMAP):

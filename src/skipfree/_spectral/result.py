@@ -84,7 +84,6 @@ class Zeros(Frozen):
             )
         noise = np.maximum(4 * errors, 1e-16) * (errors > 0)
         z = np.where(abs(z.imag) <= noise, z.real, z)
-        z = np.where(abs(z) <= np.minimum(noise, SAME), 0, z)
         labels = sorted_labels(z, SAME)
         order = np.lexsort((errors, ~minimal, labels))
         self._labels = labels = labels[order]

@@ -85,7 +85,7 @@ def _confirm(symbol: Symbol, search: Newton, sought: int, disk: Disk) -> tuple[A
     points = search.points
     reach, errors = np.zeros((2, len(points)))
     failed = search.active.copy()
-    for i in np.flatnonzero(~failed[:sought]):
+    for i in np.flatnonzero(~failed[:sought]).tolist():
         reach[i], errors[i] = search.uncertainty(i)
     failed |= np.isinf(reach)
     zeros, (good,) = points.copy(), np.nonzero(~failed)
@@ -112,24 +112,46 @@ def _confirm(symbol: Symbol, search: Newton, sought: int, disk: Disk) -> tuple[A
     return zeros[:sought], errors[:sought], failed
 
 
+def _restarts(
+    symbol: Symbol, found: Array, starts: Array, count: int, disk: Disk, turn: int
+) -> Array:
+    """Return the `count` trial points that seem nearest to a zero not yet `found`.
+
+    Zeros crowd together, so half of the trials lie between points of the search, and half on a
+    lattice.
+    """
+    lattice, crowd = disk.lattice(len(starts) + 8, turn), np.r_[found, starts]
+    pairs = np.random.default_rng(turn).choice(crowd, (2, len(lattice)))
+    share = 10.0 ** -(3 + turn % 4)  # leaves the real axis, which a real start never would
+    trials = np.r_[lattice, (1 - share) * pairs.mean(axis=0) + share * lattice]
+    lengths, going = np.full(len(trials), np.inf), np.arange(len(trials))
+    # Zeros outside the disk also make steps short, but only one inside makes them collapse.
+    for _ in range(4):
+        with np.errstate(all="ignore"):
+            poles = (1 / (trials[going, None] - found)).sum(axis=1)
+            steps = 1 / (symbol.log_derivative(trials[going]) - poles)
+            inside = abs(trials[going] - steps - disk.centre) <= disk.radius
+        lengths[going] = np.where(inside, abs(steps), np.inf)
+        trials[going[inside]] -= steps[inside]
+        going = going[inside & (abs(steps) > 1e-6 * disk.floor)]
+    return trials[np.argsort(lengths, kind="stable")[:count]]
+
+
 def find_zeros(symbol: Symbol, starts: Array, known: Array, disk: Disk, attempts: int) -> Found:
     """Return as many zeros in the disk as there are `starts`, beside the `known` ones.
 
-    A multiple zero comes as often as a contour integral counts it. A point that fails is tried
-    again nearby, since a real start cannot reach a complex zero, and then from lattice points.
+    A multiple zero comes as often as a contour integral counts it.
     """
     sought = len(starts)
     search = Newton(symbol, np.r_[starts, known], deflate=True, **disk._asdict())
     search.active[sought:] = False
     for attempt in range(attempts):
-        search.run(50 + 20 * sought)
+        search.run(60)
+        search.run(20 * search.active.sum())  # k points close on a k-fold zero at a rate 1 - 2 / k
         zeros, errors, failed = _confirm(symbol, search, sought, disk)
         if not failed.any():
             return Found(zeros, errors, int(search.steps.max(initial=0)))
-        fresh = disk.lattice(failed.sum(), attempt)
-        if attempt < 2:
-            share = (1e-7, 1e-3)[attempt]
-            fresh = (1 - share) * starts[failed[:sought]] + share * fresh
+        fresh = _restarts(symbol, search.points[~failed], starts, failed.sum(), disk, attempt)
         search.points[failed], search.last_step[failed], search.active[:] = fresh, np.inf, failed
     raise ConvergenceError(
         f"the search confirmed only {sought - failed.sum()} of the {sought} zeros that lie inside "

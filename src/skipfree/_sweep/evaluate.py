@@ -86,7 +86,21 @@ class Task:
         if not self.vectorized:
             return Results.of(self.model(**point(self.columns, rows[0])), None)
         arguments = {name: column[rows] for name, column in self.columns.items()}
-        return Results.of(self.model(**arguments), len(rows))
+        results = Results.of(self.model(**arguments), len(rows))
+        if results.constants and len(rows) > 1:
+            self._check_constants(results, rows)
+        return results
+
+    def _check_constants(self, results: Results, rows: Array | list[int]) -> None:
+        """Tell a constant from a sum or a maximum over the chunk, which would be wrong."""
+        with collecting():
+            ends = [self.call([row]).values for row in (rows[0], rows[-1])]
+        for name in results.constants:
+            if len({str(values[name][0]) for values in (results.values, *ends)}) > 1:
+                raise OutputError(
+                    f"output {name!r} is one value for a whole chunk, yet differs between its "
+                    "points; return an array with a value for each"
+                )
 
     def blame(self, error: Exception, row: int) -> NoReturn:
         """Raise `error` as a bug that showed at one point."""

@@ -133,7 +133,9 @@ class _Walk:
     def _pieces(self, value: Any) -> list[Any]:
         if isinstance(value, np.ndarray):
             if value.dtype.kind in "OU" or np.ma.is_masked(value):
-                return ["array", self.digest(value.tolist())]
+                items = value.ravel().tolist()
+                is_text = set(map(type, items)) == {str}  # a table may have millions
+                return ["array", str(value.shape), ascii(items) if is_text else self.digest(items)]
             plain = np.asarray(value, dtype=value.dtype.newbyteorder("<"))
             return ["array", plain.dtype.str, str(plain.shape), plain.tobytes()]
         if isinstance(value, list | tuple):
@@ -279,13 +281,13 @@ def _state(value: Any) -> Any:
         return _attributes(value) if hasattr(value, "__dict__") else None
     if isinstance(recipe, str):
         return recipe
-    arguments, state, *items = (*recipe[1:], None)
+    _, arguments, state, members, entries = (*recipe, None, None, None)[:5]
     if isinstance(state, dict):
         caches = (
             vars(value).keys() - _attributes(value).keys() if hasattr(value, "__dict__") else ()
         )
         state = {key: state[key] for key in sorted(state, key=str) if key not in caches}
-    return [arguments, state, [list(rest) for rest in items[:2] if rest is not None]]
+    return [arguments, state, [list(rest) for rest in (members, entries) if rest is not None]]
 
 
 def digest(value: Any) -> str:

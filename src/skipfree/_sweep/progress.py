@@ -34,5 +34,7 @@ def progress_bar(wanted: bool | None, total: int, done: int) -> Iterator[Callabl
         yield lambda points: None
         return
     delay = 0 if wanted else DELAY
-    with tqdm(total=total, initial=done, delay=delay, desc="sweep", unit=" points") as bar:
+    unmonitored = type("Bar", (tqdm,), {"monitor_interval": 0})  # that thread would outlive us
+    look = {"desc": "sweep", "unit": " points", "miniters": 1}
+    with unmonitored(total=total, initial=done, delay=delay, **look) as bar:
         yield bar.update

@@ -67,6 +67,8 @@ class Results:
         self.status: Array = np.zeros(size, dtype=np.int8)
         self.values: dict[str, Array] = {}
         self.dims: dict[str, tuple[str, ...]] = {}
+        self.constants: list[str] = []
+        """The outputs that the model gave as one value for a whole chunk."""
         self.refusals = 0
         """How many points failed with an error about the call rather than about one model."""
 
@@ -83,6 +85,7 @@ class Results:
                 array = array[None]
             elif array.ndim == 0:
                 array = np.full(size, array)
+                results.constants.append(name)
             elif len(array) != size:
                 raise OutputError(
                     f"output {name!r} has shape {array.shape} for a chunk of {size} points; its "

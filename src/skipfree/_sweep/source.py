@@ -156,7 +156,8 @@ def _writes(definition: Definition) -> dict[str, set[Any]]:
 
 def outside_names(code: types.CodeType) -> tuple[set[str], set[str], set[str]]:
     """Return the globals that `code` reads, the attributes it may read, and what it imports."""
-    loaded, attributes, imports = set(), set(), set()
+    loaded, imports = set(), set()
+    attributes: set[str] = set()
     for inner in nested(code):
         attributes.update(inner.co_names)
         steps = [step for step in dis.get_instructions(inner) if step.opname != "EXTENDED_ARG"]
