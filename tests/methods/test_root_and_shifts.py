@@ -60,7 +60,8 @@ def test_tau_where_there_is_no_root():
 
 def test_tau_is_a_spectral_radius_of_awkward_models():
     compared = 0
-    for seed in trials(60):
+    # The last two seeds have fast cycles, on which plain elimination loses up to 13 digits.
+    for seed in [*trials(60), 179, 2495]:
         blocks, defective = awkward(seed)
         solution = skipfree.solve_qbd(*blocks, defective=defective)
         tau = root(chain_of(blocks, defective=defective)).tau[0]
@@ -75,7 +76,9 @@ def test_tau_is_a_spectral_radius_of_awkward_models():
                     break
                 logarithm += np.log(size) / 2**step
                 matrix = (matrix / size) @ (matrix / size)
-            assert (1 / tau if tau > 1 else tau) == pytest.approx(np.exp(logarithm), rel=1e-9), seed
+            assert (1 / tau if tau > 1 else tau) == pytest.approx(np.exp(logarithm), rel=1e-11), (
+                seed
+            )
             compared += 1
     assert compared > 40
 

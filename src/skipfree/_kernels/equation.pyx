@@ -4,13 +4,13 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
 from skipfree._kernels.blocks cimport (
-    add, add_row_sums, at, block, combine, copy, diagonal, divide, fill, identity, invert,
+    add, add_row_sums, at, block, combine, copy, diagonal, divide, fill, identity,
     maximum, multiply, multiply_add, multiply_subtract, nonnegative, part, row_sums, scale,
     subtract, times, transpose, wrap,
 )
 from skipfree._kernels.chain cimport power_of_two_scale
 from skipfree._kernels.lapack cimport factor, inverse, schur, solve_left
-from skipfree._kernels.reduction cimport Reduction, reduce
+from skipfree._kernels.reduction cimport Reduction, close_with, reduce
 from skipfree._kernels.runtime cimport (
     BREAKDOWN, NO_SHIFT, NULL_RECURRENT, POSITIVE, SUCCESS, TRANSIENT, Mark, address, allocate,
     fail, lapack_int, load, mark, matrix, release, store, tick,

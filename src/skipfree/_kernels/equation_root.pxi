@@ -14,6 +14,8 @@ cdef struct Search:
     Py_ssize_t last  # the phase that swaps places with m - 1, to be eliminated last
     double value  # the last pivot, over |z - 1| unless the chain leaks; NaN if an earlier one fails
     bint overflowed
+    bint precise  # work in twice the precision
+    Mat low  # the low parts of `factors`, if so
 
 
 cdef int evaluate(Work* w, const Equation* equation, Search* s, double z) except -1 nogil:
@@ -30,15 +32,19 @@ cdef int evaluate(Work* w, const Equation* equation, Search* s, double z) except
             rises = rises * z + s.tails.p[k * m + i]
         at(w, a, i, m)[0] = equation.leak.p[i] - (z - 1) * (rises - s.falls.p[i] / z)
         at(w, a, i, m + 1)[0] = equation.leak.p[i] + fabs(z - 1) * (rises + s.falls.p[i] / z)
-    for i in range(m + 2):
-        exchange(at(w, a, s.last, i), at(w, a, m - 1, i))
-    for i in range(m):
-        exchange(at(w, a, i, s.last), at(w, a, i, m - 1))
     return tick(w, (4.0 * equation.count + m) * m * m)
 
 
 cdef inline void exchange(double* x, double* y) noexcept nogil:
     x[0], y[0] = y[0], x[0]
+
+
+cdef void move_to_end(Work* w, Mat a, Py_ssize_t phase) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(a.cols):
+        exchange(at(w, a, phase, i), at(w, a, a.rows - 1, i))
+    for i in range(a.rows):
+        exchange(at(w, a, i, phase), at(w, a, i, a.rows - 1))
 
 
 cdef int is_inside(Work* w, const Equation* equation, Search* s, double z) except -1 nogil:
@@ -47,27 +53,36 @@ cdef int is_inside(Work* w, const Equation* equation, Search* s, double z) excep
     cdef Mat a = s.factors, column
     cdef double pivot = 0
     cdef double* row
-    evaluate(w, equation, s, z)
+    if s.precise:
+        a.cols = m
+        evaluate_precisely(w, equation, z, a, s.low)
+        move_to_end(w, s.low, s.last)
+    else:
+        evaluate(w, equation, s, z)
+    move_to_end(w, a, s.last)
     s.value = NAN
     for k in range(m):
         row = at(w, a, k, 0)
         pivot = -row[k]
-        if row[m + 1] < 0.5:  # the row sum then cancels less than the diagonal does
+        if not s.precise and row[m + 1] < 0.5:  # the row sum then cancels less than the diagonal
             pivot = row[m]
             for j in range(k + 1, m):
                 pivot += row[j]
+        if s.precise and pivot > 0:
+            eliminate_precisely(w, a, s.low, k)
+            tick(w, 40.0 * m * m)
         row[k], s.overflowed = pivot, not isfinite(pivot)
         if k == m - 1:
             s.value = pivot if equation.leaky else pivot / fabs(z - 1)
-        elif pivot > 0:
+        elif not pivot > 0:
+            break
+        elif not s.precise:
             column = part(w, a, k + 1, k, m - k - 1, 1)
             scale(w, column, 1 / pivot, column)
             multiply_add(
                 w, part(w, a, k + 1, k + 1, m - k - 1, m - k + 1), column,
                 part(w, a, k, k + 1, 1, m - k + 1),
             )
-        else:
-            break
     return pivot > 0
 
 
@@ -104,7 +119,7 @@ cdef int prepare_search(Work* w, const Equation* equation, Search* s) except -1 
         row_sums(w, sums, block(equation.blocks, k + 2))
         if k < equation.count - 3:
             add(w, sums, sums, wrap(w, at(w, s.tails, k + 1, 0), m, 1))
-    s.last = 0
+    s.last, s.precise = 0, False
     for k in range(m):
         if equation.law.p[k] > equation.law.p[s.last]:
             s.last = k
@@ -126,8 +141,12 @@ cdef double bracket(Work* w, const Equation* equation, Search* s, bint outer) ex
     cdef double near = 1 + 4 * DBL_EPSILON, far = INFINITY, x, width = INFINITY, step
     cdef bint blind = True
     cdef int stalled = 0
+    # Next to 1 the row sums are exact, which is better than any precision.
+    cdef bint precise = s.precise
+    s.precise = False
     if not is_inside(w, equation, s, near if outer else 1 / near):
         return 1
+    s.precise = precise
     # The secant runs through the two points with the smallest values so far.
     cdef double best = near, best_value = s.value, second = NAN, second_value = INFINITY
     x = 1 + 1.0 / equation.count
@@ -154,14 +173,28 @@ cdef double bracket(Work* w, const Equation* equation, Search* s, bint outer) ex
     return INFINITY if blind else near
 
 
-cdef int find_root(
-    Work* w, const Equation* equation, bint outer, double* z, Mat left, Mat right
+cdef double condition(
+    Work* w, const Equation* equation, double z, Mat left, Mat right
 ) except -1 nogil:
-    cdef Mark start = mark(w)
-    cdef Search s
-    cdef bint found = False
-    prepare_search(w, equation, &s)
-    cdef double x = bracket(w, equation, &s, outer)
+    """How much the search magnifies rounding: much, if a fast cycle ends on its own level."""
+    cdef Py_ssize_t i, k, m = right.rows
+    cdef Mat slope = matrix(w, m, 1)[0], own = matrix(w, m, 1)[0], flow = matrix(w, m, 1)[0]
+    cdef double size = 0
+    fill(w, slope, 0)
+    fill(w, flow, 0)
+    for k in range(equation.count - 1, -1, -1):
+        multiply(w, own, block(equation.blocks, k), right)
+        combine(w, slope, z, slope, k - 1, own)
+        combine(w, flow, z, flow, fabs(k - 1), own)
+    for i in range(m):
+        size += left.p[i] * flow.p[i]
+    return size * min(fabs(z - 1), 1.0) / fabs(dot(left, slope))
+
+
+cdef int search(
+    Work* w, const Equation* equation, Search* s, bint outer, double* z, Mat left, Mat right
+) except -1 nogil:
+    cdef double x = bracket(w, equation, s, outer)
     z[0] = x if outer else 1 / x
     if x == INFINITY:
         # There is a root exactly if some cycle of phases moves the level that way.
@@ -169,10 +202,22 @@ cdef int find_root(
         excursions(w, equation.blocks, 1 if outer else -1, right.p, INFINITY)
         if norm(w, right) == INFINITY:
             z[0] = NAN
-    elif x > 1:
-        is_inside(w, equation, &s, z[0])
-        null_vector(w, &s, left, True)
-        null_vector(w, &s, right, False)
-        found = isfinite(norm(w, left) + norm(w, right))
+    if x == 1 or x == INFINITY or not is_inside(w, equation, s, z[0]):
+        return 0
+    null_vector(w, s, left, True)
+    null_vector(w, s, right, False)
+    return isfinite(norm(w, left) + norm(w, right))
+
+
+cdef int find_root(
+    Work* w, const Equation* equation, bint outer, double* z, Mat left, Mat right
+) except -1 nogil:
+    cdef Mark start = mark(w)
+    cdef Search s
+    prepare_search(w, equation, &s)
+    cdef bint found = search(w, equation, &s, outer, z, left, right)
+    if found and fabs(z[0] - 1) > 1e-13 and condition(w, equation, z[0], left, right) > 1e3:
+        s.precise, s.low = True, matrix(w, right.rows, right.rows)[0]
+        found = search(w, equation, &s, outer, z, left, right)
     release(w, start)
     return found

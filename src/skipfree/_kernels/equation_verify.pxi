@@ -182,10 +182,11 @@ cdef int is_accurate_pair(
     if not isfinite(norm(w, answer)):
         return 0
     multiply(w, stays, answer if is_rate else up, down if is_rate else answer)
-    cdef bint trapped = level_times(
-        w, stays, down, block(equation.given, 1), up, equation.given_leak,
-        equation.recurrence == POSITIVE,
-    )
+    r.down, r.local, r.up = down, block(equation.given, 1), up
+    r.leak = <Mat*>&equation.given_leak
+    close_with(w, &r, stays, equation.recurrence == POSITIVE)  # as the solution will
+    cdef bint trapped = r.trapped
+    stays = r.times
     if is_rate:
         g = matrix(w, m, m)[0]
         multiply(w, g, stays, down)
@@ -219,21 +220,3 @@ cdef int is_accurate_pair(
                 if r.traps.p[j] and at(w, other, i, j)[0] > 0:
                     return 0
     return distance(w, other, rate) <= limit * max(1.0, norm(w, other))
-
-
-cdef int level_times(
-    Work* w, Mat stays, Mat down, Mat local, Mat up, Mat leak, bint recurrent
-) except -1 nogil:
-    """Turn `stays` from up G into (-U)^-1, as the solution will. Returns whether U has a trap."""
-    cdef Mat exits = matrix(w, up.rows, 1)[0], returned = matrix(w, up.rows, 1)[0]
-    cdef double zero = 0
-    fill(w, exits, 0)
-    if not recurrent:
-        row_sums(w, exits, up)
-        row_sums(w, returned, stays)
-        subtract(w, exits, exits, returned)
-        maximum(w, exits, exits, wrap(w, &zero, 1, 1))
-    add(w, exits, exits, leak)
-    add_row_sums(w, exits, down)
-    add(w, stays, stays, local)
-    return invert(w, stays, exits, NULL)
