@@ -115,12 +115,14 @@ def test_gim1_root(load):
     assert_allclose(levels.logsf(10**15), (10**15 + 1) * np.log1p(-gap), rtol=1e-9)
 
 
-def test_families_agree_on_a_qbd_with_slow_phases():
+@pytest.mark.parametrize("upward", [False, True])
+def test_families_agree_on_a_qbd_with_slow_phases(upward):
     """One phase is overloaded for 1e8 steps at a time, which ruins a subtraction in I - R."""
     down, up = np.diag([1.0, 3.0]), np.diag([1.5, 0.5])
     blocks = np.array(closed([down, [[0, 1e-8], [1e-8, 0]], up], 1))
     expected = skipfree.solve_qbd(*blocks).stationary()
-    levels = skipfree.solve_mg1(blocks).stationary()
+    solution = skipfree.solve_gim1(blocks[::-1]) if upward else skipfree.solve_mg1(blocks)
+    levels = solution.stationary()
     assert_allclose(levels.level([0, 1, 30]), expected.level([0, 1, 30]), rtol=1e-13)
     assert_allclose([levels.mean(), levels.var()], [expected.mean(), expected.var()], rtol=1e-13)
     assert_allclose(levels.sf([10**6, 10**8]), expected.sf([10**6, 10**8]), rtol=1e-6)

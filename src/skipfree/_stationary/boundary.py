@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._chains.blocks import padded, trimmed
 from .._errors import ModelError
 from .._input import Array, Shape, as_blocks, as_matrix, batch_shape, compact
 from .._limits import require_memory
@@ -78,16 +79,14 @@ def own_blocks(solution: Any, least: int) -> Array:
     """Return at least `least` blocks of the chain, with broadcast batch axes left short."""
     blocks = solution._blocks.arrays()[0]
     blocks = np.broadcast_to(short := compact(blocks), short.shape[:-3] + blocks.shape[-3:])
-    return padded(blocks, least)
+    return lengthened(trimmed(blocks, least), least)
 
 
-def padded(stack: Array, least: int) -> Array:
-    """Return the stack with zero blocks added, so that it has at least `least`."""
-    missing = least - stack.shape[-3]
-    if missing <= 0:
-        return stack
-    require_room(stack.shape[:-3], least * math.prod(stack.shape[-2:]))
-    return np.concatenate([stack, np.zeros((*stack.shape[:-3], missing, *stack.shape[-2:]))], -3)
+def lengthened(stack: Array, least: int) -> Array:
+    """Return `stack` padded with zero blocks to `least`, if the batch leaves room for that."""
+    if stack.shape[-3] < least:
+        require_room(stack.shape[:-3], least * math.prod(stack.shape[-2:]))
+    return padded(stack, least)
 
 
 def side_by_side(stack: Array) -> Array:

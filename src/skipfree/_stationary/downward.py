@@ -17,8 +17,8 @@ from .boundary import (
     first_and_rest,
     is_ragged,
     joined,
+    lengthened,
     own_blocks,
-    padded,
     require_room,
     side_by_side,
 )
@@ -36,7 +36,7 @@ def mg1(solution: Any, boundary: Any = None, down: Any = None) -> RecursiveLevel
         top, eps = _reflected(blocks, 1), None
     else:
         local, rises, eps = first_and_rest("boundary", boundary, m, across=True)
-        top = joined([local, side_by_side(padded(rises, 1))])
+        top = joined([local, side_by_side(lengthened(rises, 1))])
     fall, fall_eps = crossing("down", down, (m, top.shape[-2]))
     if fall is not None:
         eps = max(eps or 0, fall_eps)
@@ -81,7 +81,10 @@ def _first_rows(boundary: Any, depth: int, m: int) -> tuple[Array, float]:
                 f"{rows[-1].shape[-1]} phases; give {depth} rows, of blocks with {m}"
             )
         length = max(row.shape[-3] for row in rows)
-        top, eps = joined([side_by_side(padded(row, length)) for row in rows], -2), max(epsilons)
+        top, eps = (
+            joined([side_by_side(lengthened(row, length)) for row in rows], -2),
+            max(epsilons),
+        )
     else:
         top, eps = as_real("boundary", boundary)
         found = top.shape

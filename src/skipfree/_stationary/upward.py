@@ -11,8 +11,9 @@ from .._errors import ModelError
 from .._geometric import MatrixGeometric
 from .._input import batch_shape
 from .._kernels.stationary import FirstLevels
+from .._snapshot import Snapshot
 from .._solution import Index
-from .boundary import crossing, first_and_rest, joined, own_blocks, padded, require_room
+from .boundary import crossing, first_and_rest, joined, lengthened, own_blocks, require_room
 from .problem import Problem
 
 
@@ -25,7 +26,7 @@ def gim1(solution: Any, boundary: Any = None, up: Any = None) -> MatrixGeometric
         local, falls, eps = beyond[..., 0, :, :], beyond[..., 1:, :, :], 0.0
     else:
         local, falls, eps = first_and_rest("boundary", boundary, m, across=False)
-    size, falls = local.shape[-1], padded(falls, count - 1)
+    size, falls = local.shape[-1], lengthened(falls, count - 1)
     rise, rise_eps = crossing("up", up, (size, m))
     rise = blocks[..., 0, :, :] if rise is None else rise
     shape = batch_shape(
@@ -65,6 +66,7 @@ def gim1(solution: Any, boundary: Any = None, up: Any = None) -> MatrixGeometric
         rates,
         vectors=head,
         sizes=(size, m),
+        blocks=Snapshot(*np.moveaxis(blocks, -3, 0)[::-1]) if count == 3 else None,
         on_error=solution._on_error,
         workers=solution._workers,
     )

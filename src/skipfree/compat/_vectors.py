@@ -8,6 +8,7 @@ import numpy as np
 from .._errors import ModelError, UnstableError
 from .._geometric import MatrixGeometric
 from .._input import Array, as_count
+from .._matrix_exponential import perron_root
 from .._processes._algebra import off_diagonal, recurrent_phases, stationary_law
 from .._status import Status
 from ._arguments import scalar, split
@@ -59,7 +60,7 @@ def geometric_levels(r: Array, falls: Array, rises: Array | None, names: str) ->
     if not (np.isfinite(r).all() and r.min() >= -SLACK * r.max()):
         raise ModelError("`R` must be finite and nonnegative; pass the R that a solver returned")
     r = np.maximum(r, 0).astype(float)
-    if (radius := np.abs(np.linalg.eigvals(r)).max()) > 1 - 1e-13:
+    if (radius := perron_root(r)) > 1 - 1e-13:
         raise UnstableError(
             f"there is no stationary distribution: the spectral radius of `R` is {radius:.6g}, "
             "and must be below 1; lower the load"

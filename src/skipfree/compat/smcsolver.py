@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 from .._chains import solve_gim1, solve_mg1, solve_nsf
 from .._errors import ModelError, UnstableError
 from .._input import Array, as_count
+from .._matrix_exponential import perron_root
 from .._options import one_of
 from .._qbd import solve_qbd
 from ._arguments import accepted, block_row, flag, is_empty, keywords, matrix, scalar, split, square
@@ -137,7 +138,7 @@ def QBD_Caudal(A0: ArrayLike, A1: ArrayLike, A2: ArrayLike, *, Dual: int = 0) ->
         With 1, return ``sp(G)``, which is below 1 for a transient chain.
     """
     solution = solve_qbd(square("A0", A0), square("A1", A1), square("A2", A2))
-    return float(np.abs(np.linalg.eigvals(solution.G if flag("Dual", Dual) else solution.R)).max())
+    return float(perron_root(solution.G if flag("Dual", Dual) else solution.R))
 
 
 def QBD_pi(
