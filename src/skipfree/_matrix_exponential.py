@@ -8,7 +8,7 @@ import numpy as np
 from ._batch import run
 from ._distribution import ContinuousDistribution
 from ._input import Array
-from ._kernels.exponential import Evolve, Occupation, Quantile
+from ._kernels.exponential import Evolve, Occupation, PerronRoot, Quantile
 from ._limits import require_memory
 from ._solution import per_model
 
@@ -20,6 +20,13 @@ def occupation(moves: Array, exits: Array, workers: int = 1) -> Array:
     """Return (-T)^-1 without subtraction, for T with off-diagonal `moves` and -T e = `exits`."""
     result = np.empty(moves.shape)
     run(Occupation(moves.shape[:-2], moves, exits, result), moves.shape[-1], workers)
+    return result
+
+
+def perron_root(matrices: Array, workers: int = 1) -> Array:
+    """Return the spectral radius of nonnegative matrices, whose Perron vectors may span 1e100."""
+    result = np.empty(matrices.shape[:-2])
+    run(PerronRoot(result.shape, matrices, result), matrices.shape[-1], workers)
     return result
 
 
@@ -42,6 +49,13 @@ def evolve(
 
 class MatrixExponential(ContinuousDistribution):
     """The law with P(X > x) = start exp(generator x) end, and P(X = 0) = atom."""
+
+    # The batch is flattened, and the states are scaled so that `end` is 1.
+    _initial: Array
+    _moves: Array
+    _exits: Array
+    _end: Array
+    _workers: int
 
     def __init__(
         self,
@@ -87,9 +101,9 @@ class MatrixExponential(ContinuousDistribution):
         return evolve(start, self._moves, self._exits, points, weights, self._workers)
 
     def _vector(self, points: Array, weights: Array | None = None) -> Array:
-        """Return start exp(generator x) weights, as (models, count, c); `weights` is (models, n, c).
+        """Return start exp(generator x) weights, with shape (models, count, c).
 
-        It is the identity by default. States where `end` is zero are left out.
+        `weights` is (models, n, c), or the identity. States where `end` is zero are left out.
         """
         n = self._end.shape[-1]
         scaled = (np.eye(n) if weights is None else weights) / np.where(
@@ -166,10 +180,10 @@ class MatrixExponential(ContinuousDistribution):
         return np.ldexp(row.sum(axis=1), exponent)
 
     def _decay_rate(self) -> Array:
-        # Without the links between classes the Perron root is simple in each, and well conditioned.
+        # Without the links between classes the Perron root is simple in each, and soon found.
         linked = (self._spent > 0) & self._reached[:, :, None]
         within = np.where(linked & linked.swapaxes(1, 2), self._spent, 0)
-        return 1 / np.linalg.eigvals(within).real.max(axis=1)
+        return 1 / perron_root(within, self._workers)
 
     def _highest(self) -> Array:
         return np.where(self._initial[:, 0, :-1].any(axis=1), np.inf, 0.0)

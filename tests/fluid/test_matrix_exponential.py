@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 from support import assert_entrywise, trials
 
-from skipfree._matrix_exponential import MatrixExponential
+from skipfree._matrix_exponential import MatrixExponential, perron_root
 
 
 def phase_type(start, moves, exits, atom=0.0):
@@ -92,3 +92,14 @@ def test_logsf_counts_the_mass_in_fast_states():
     law = phase_type([1, 0], [[0, 0.25], [0, 0]], [0, 1])
     points = np.array([3000.5, 1e5, 1e6])
     assert_entrywise(law.logsf(points), np.log(4 / 3) - points / 4, 1e-14)
+
+
+@pytest.mark.parametrize("n", [1, 2, 5, 60])
+def test_perron_root_far_from_normal(n):
+    walk = 1e-3 * np.eye(n, k=1) + 10 * np.eye(n, k=-1)
+    cases = np.stack([walk + np.eye(n), np.eye(n, k=1), np.eye(n, k=1) + 0.5 * np.eye(n)])
+    expected = [1 + 0.2 * np.cos(np.pi / (n + 1)), 0, 0.5]
+    assert_entrywise(perron_root(cases), expected, 1e-13)
+    assert_entrywise(
+        perron_root(np.roll(np.diag(1.2 ** np.arange(n)), 1, 0)), 1.2 ** ((n - 1) / 2), 1e-13
+    )

@@ -13,14 +13,15 @@ import numpy as np
 from .._batch import run
 from .._input import Array
 from .._kernels.fluid import LevelGenerator
-from .._status import NULL
+from .._matrix_exponential import occupation, perron_root
+from .._status import NULL, POSITIVE
 from .model import splits
 
 if TYPE_CHECKING:
     from .solve import FluidSolution
 
 LINEAR = ("fp3", "first-exit", "last-entrance", "asmussen")
-_SINGULAR = 1e-14  # of the rates: a smaller gap between K and U is rounding
+_ROUNDING = 1e-14  # of a row: a smaller loss is not killing
 
 
 def convergence_factors(solution: "FluidSolution") -> dict[str, Any]:
@@ -34,34 +35,44 @@ def convergence_factors(solution: "FluidSolution") -> dict[str, Any]:
     factors = np.full((*shape, len(LINEAR)), np.nan)
     for p, d, where in splits(rates, np.asarray(solved)):
         if p and d:
-            null = solution._facts.recurrence[where] == NULL
-            factors[where] = _factors(t[where][:, : p + d, : p + d], packed[where], p, null)
+            kind = solution._facts.recurrence[where]
+            factors[where] = _factors(t[where][:, : p + d, : p + d], packed[where], p, kind)
         else:
             factors[where] = 0
     return {name: factors[..., k][()] for k, name in enumerate(LINEAR)}
 
 
 def _rightmost(matrices: Array) -> Array:
-    return np.linalg.eigvals(matrices).real.max(axis=-1)
+    """Return the rightmost eigenvalue, where only the diagonal can truly be negative."""
+    shift = -1.5 * matrices.diagonal(0, 1, 2).min(axis=1, initial=0)
+    shifted = matrices + shift[:, None, None] * np.eye(matrices.shape[-1])
+    return perron_root(np.maximum(shifted, 0)) - shift
 
 
-def _one_sided(fixed: Array, lagging: Array, other: Array) -> Array:
-    """Return the factor where one coefficient is exact, with the rightmost eigenvalue `other`."""
-    shifted = -fixed - other[:, None, None] * np.eye(fixed.shape[-1])
-    return np.clip(_rightmost(np.linalg.solve(shifted, lagging)), 0, 1)
+def _one_sided(fixed: Array, exits: Array, lagging: Array, other: Array) -> Array:
+    """Return the factor where one coefficient is exact, with the rightmost eigenvalue `other`.
+
+    The rows of the `fixed` one sum to -`exits`.
+    """
+    spent = occupation(fixed, exits - other[:, None])
+    return np.minimum(perron_root(spent @ lagging), 1)
 
 
-def _factors(t: Array, packed: Array, p: int, null: Array) -> Array:
+def _factors(t: Array, packed: Array, p: int, recurrence: Array) -> Array:
     m = t.shape[-1]
     result = np.ones((len(t), len(LINEAR)))
-    k, u = _rightmost(packed[:, :p, :p]), _rightmost(packed[:, p:m, p:m])
-    regular = ~null & (k + u < -_SINGULAR * np.abs(t).max(axis=2).min(axis=1))
+    k, u = (np.minimum(_rightmost(packed[:, at, at]), 0) for at in (slice(p), slice(p, m)))
+    u[recurrence == POSITIVE] = 0
+    regular = recurrence != NULL
     t, psi, k, u = t[regular], packed[regular, :p, p:m], k[regular], u[regular]
     t11, t22, left, right = t[:, :p, :p], t[:, p:, p:], psi @ t[:, p:, :p], t[:, p:, :p] @ psi
+    outflow, leak = -t.diagonal(0, 1, 2), -t.sum(axis=2)
+    leak[leak <= _ROUNDING * outflow] = 0
     own = t11 * np.eye(p)
-    first_exit, last_entrance = _one_sided(t11, left, u), _one_sided(t22, right, k)
+    first_exit = _one_sided(t11, t[:, :p, p:].sum(axis=2) + leak[:, :p], left, u)
+    last_entrance = _one_sided(t22, t[:, p:, :p].sum(axis=2) + leak[:, p:], right, k)
     fp3 = _two_sided(t11, left, t22, right, np.maximum(first_exit, last_entrance))
-    asmussen = _one_sided(own, t11 - own + left, u)
+    asmussen = _one_sided(own, outflow[:, :p], t11 - own + left, u)
     result[regular] = np.stack([fp3, first_exit, last_entrance, asmussen], axis=1)
     return result
 
@@ -85,4 +96,4 @@ def _two_sided(a: Array, p: Array, b: Array, r: Array, least: Array) -> Array:
         at_low = np.where(is_low, value, np.where(was_low, at_low, at_low / 2))
         at_high = np.where(is_low, np.where(was_low, at_high / 2, at_high), value)
         low, high, was_low = np.where(is_low, root, low), np.where(is_low, high, root), is_low
-    return np.where(least > 1e-100, 1 / root, least)
+    return np.where(least > 1e-100, np.clip(1 / root, least, 1), least)

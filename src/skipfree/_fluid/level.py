@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -63,6 +64,8 @@ class FluidLevel(ContinuousDistribution):
 class UnboundedLevel(FluidLevel, MatrixExponential):
     """The level of a buffer without a limit, whose density is start exp(K x) weights."""
 
+    _weights: Array
+
     def __init__(self, queue: Queue, check: Callable[[Array], None]) -> None:
         shape, n, workers = queue.status.shape, queue.rates.shape[-1], queue.options.workers
         p = int(counts(queue.rates)[0].max(initial=1))
@@ -86,6 +89,9 @@ class UnboundedLevel(FluidLevel, MatrixExponential):
 class BoundedLevel(FluidLevel):
     """The level of a finite buffer. Each question solves it anew, which keeps it small."""
 
+    _capacity: Array
+    _depth: Array
+
     def __init__(self, queue: Queue, capacity: Array, check: Callable[[Array], None]) -> None:
         shape, n = queue.status.shape, queue.rates.shape[-1]
         capacity = np.array(np.broadcast_to(capacity, shape))
@@ -94,11 +100,13 @@ class BoundedLevel(FluidLevel):
         status = np.where((capacity >= 0) & (capacity < np.inf), status, Status.INVALID)
         status = np.where(queue.status != 0, queue.status, status).astype(np.int8)
         capacity[status != 0] = 1
-        self._set(shape=shape, _queue=queue._replace(status=status), _capacity=capacity)
-        self._set(_depth=np.where(status == 0, depth, _THINNESS))
+        depth = np.where(status == 0, depth, _THINNESS)
+        require_memory(8 * n * n * (depth.max(initial=0) + 20), "this buffer", "use fewer phases")
+        self._set(shape=shape, _capacity=capacity, _depth=depth)
+        self._queue = queue._replace(status=status)
         atoms, status = self._ask(kernels.Bounded, (2, 1, n))
         check(status)
-        self._set(_queue=queue._replace(status=status))
+        self._queue = queue._replace(status=status)
         self._set_atoms(status, atoms.reshape(*shape, 2, n), queue.rates)
 
     def _ask(self, kernel: Any, core: tuple[int, ...], *question: Any) -> tuple[Array, Array]:
@@ -118,7 +126,9 @@ class BoundedLevel(FluidLevel):
 
     def _curves(self, points: Array, phases: int = 1) -> Array:
         shares = np.where(points < self._size, points / self._size, 1.0)
-        return self._ask(kernels.BoundedCurves, (points.shape[1], 1, 2 + phases), shares)[0][:, :, 0]
+        return self._ask(kernels.BoundedCurves, (points.shape[1], 1, 2 + phases), shares)[0][
+            :, :, 0
+        ]
 
     def _cdf(self, points: Array) -> Array:
         return np.where(points < self._size, self._curves(points)[..., 0], 1.0)
@@ -176,7 +186,9 @@ def _halvings(queue: Queue, capacity: Array) -> Array:
     """Return how often to halve each buffer: a multiple of 4, so that models can share a group."""
     with np.errstate(all="ignore"):
         outflow = np.abs(queue.generator.diagonal(0, -2, -1), dtype=float)
-        changes = np.where(queue.rates != 0, np.log2(outflow) - np.log2(np.abs(queue.rates)), -np.inf)
+        changes = np.where(
+            queue.rates != 0, np.log2(outflow) - np.log2(np.abs(queue.rates)), -np.inf
+        )
         return 4 * np.ceil((np.fmax(changes.max(axis=-1) + np.log2(capacity), 0) + _THINNESS) / 4)
 
 
@@ -196,7 +208,7 @@ def stationary_level(solution: "FluidSolution", capacity: Any, empty: Any) -> Fl
             raise ModelError(f"`empty` has shape {empty.shape}; pass a generator of order {n}")
         shapes["empty"] = empty.shape[:-2]
     shape = batch_shape(**shapes)
-    size = 8 * n * (6 * n * np.prod(shape, dtype=float) + 100 * n * (capacity is not None))
+    size = 8 * math.prod(shape) * (6 * n * n if capacity is None else 8 * n)
     require_memory(size, "this stationary distribution", "solve fewer models at a time")
     status = np.broadcast_to(solution._stationary_status(needs_stability=capacity is None), shape)
     generator = solution._model.arrays()[0]
@@ -211,7 +223,9 @@ def stationary_level(solution: "FluidSolution", capacity: Any, empty: Any) -> Fl
         if (outcome != status).any():
             settle(outcome, solution._on_error, lambda index: explain(outcome[index], index))
 
-    return UnboundedLevel(queue, check) if capacity is None else BoundedLevel(queue, capacity, check)
+    return (
+        UnboundedLevel(queue, check) if capacity is None else BoundedLevel(queue, capacity, check)
+    )
 
 
 def _copied(array: Array) -> Array:
@@ -220,7 +234,7 @@ def _copied(array: Array) -> Array:
 
 def _bad_capacity(value: Any) -> ModelError:
     return ModelError(
-        f"`capacity` is {value}; pass a finite, nonnegative size of the buffer, or None for no limit"
+        f"`capacity` is {value}; pass a finite, nonnegative buffer size, or None for no limit"
     )
 
 
@@ -247,9 +261,9 @@ def _explain(queue: Queue, capacity: Array | None, status: int, index: Index) ->
     if status == Status.NOT_UNIQUE:
         return ModelError(
             "there are several stationary distributions: the phases have more than one closed "
-            "class, or one in which the level never moves; solve each class on its own, or join them"
+            "class, or one in which the level never moves; solve each class alone, or join them"
         )
     return ConvergenceError(
         "the stationary distribution is beyond double precision: the mean time between visits to "
-        "the ends of the buffer overflows; rescale time or the level"
+        "the ends of the buffer overflows; move the drift away from zero, or rescale the level"
     )

@@ -47,7 +47,12 @@ def as_model(generator: Any, rates: Any) -> tuple[Array, Array, float, Shape]:
                 "the second, as in generator[..., None, :, :] and rates[..., None, :]"
             )
         rates = rates.diagonal(0, -2, -1)
-    return generator, rates, eps, batch_shape(generator=generator.shape[:-2], rates=rates.shape[:-1])
+    return (
+        generator,
+        rates,
+        eps,
+        batch_shape(generator=generator.shape[:-2], rates=rates.shape[:-1]),
+    )
 
 
 def _is_diagonal(matrices: Array) -> bool:

@@ -63,16 +63,21 @@ class FluidSolution(Solution):
     _model: Snapshot
     _rates: Array
     _eps: float
-    _options: Options
+    _checks: tuple[bool, float | None]
+
+    @property
+    def _options(self) -> Options:
+        """What later kernels need to read the model as the solver did."""
+        return Options(defective=self._checks[0], row_tol=self._checks[1], workers=self._workers)
 
     @functools.cached_property
     def _split(self) -> tuple[int, int]:
-        if not self.shape:
-            rates = self._rates.tolist()
-            return sum(rate > 0 for rate in rates), sum(rate < 0 for rate in rates)
         valid = self._status != Status.INVALID
         found = splits(self._rates, valid if valid.any() else np.ones(self.shape, bool))
-        p, d, where = next(found, None) or (*(int(c.max(initial=0)) for c in counts(self._rates)), 0)
+        p, d, where = next(found, None) or (
+            *(int(c.max(initial=0)) for c in counts(self._rates)),
+            0,
+        )
         for other_p, other_d, elsewhere in found:
             one, other = (position(int(np.argmax(at)), self.shape) for at in (where, elsewhere))
             raise ModelError(
@@ -85,17 +90,17 @@ class FluidSolution(Solution):
     @functools.cached_property
     def Psi(self) -> Array:
         p, d = self._split
-        return read_only(self._packed[..., :p, p : p + d].copy())
+        return read_only(self._packed[..., :p, p : p + d])
 
     @functools.cached_property
     def K(self) -> Array:
         p = self._split[0]
-        return read_only(self._packed[..., :p, :p].copy())
+        return read_only(self._packed[..., :p, :p])
 
     @functools.cached_property
     def U(self) -> Array:
         p, d = self._split
-        return read_only(self._packed[..., p : p + d, p : p + d].copy())
+        return read_only(self._packed[..., p : p + d, p : p + d])
 
     @functools.cached_property
     def Psi_reversed(self) -> Array:
@@ -113,7 +118,9 @@ class FluidSolution(Solution):
         result, failed = np.zeros(self._packed.shape), failures(self._status)
         for p, d, where in splits(self._rates, ~failed):
             places = (self._rates > 0)[..., :, None] & (self._rates < 0)[..., None, :]
-            result[places & where[..., None, None]] = self._packed[..., :p, p : p + d][where].ravel()
+            result[places & where[..., None, None]] = self._packed[..., :p, p : p + d][
+                where
+            ].ravel()
         result[failed] = np.nan
         return read_only(result)
 
@@ -187,10 +194,11 @@ def solve_fluid(
     history: bool = False,
     callback: Callback | None = None,
 ) -> FluidSolution:
-    """Solve ``T12 + T11 Psi + Psi T22 + Psi T21 Psi = 0``, where ``T = |diag(rates)|^-1 generator``.
+    """Solve ``T12 + T11 Psi + Psi T22 + Psi T21 Psi = 0``, with ``T = generator / |rates|``.
 
-    Block 1 has the phases that fill the buffer and block 2 those that drain it; phases of rate
-    zero are censored. The solution is the minimal nonnegative one.
+    Each row is divided by its own rate, after the phases of rate zero are censored. Block 1 has the
+    phases that fill the buffer and block 2 those that drain it.
+    The solution is the minimal nonnegative one.
 
     Parameters
     ----------
@@ -266,13 +274,9 @@ def solve_fluid(
         options.start = _as_start(start, rates, shape)
     packed = np.empty((*shape, n, n))
     kept = Snapshot(generator)
-    status, iterations, failed = run(
-        Solve(shape, options, eps, generator, rates, facts, packed),
-        n,
-        options.workers,
-        lanes=method in ("auto", "doubling"),
-        stop_early=options.on_error == "raise",
-    )
+    kernel = Solve(shape, options, eps, generator, rates, facts, packed)
+    lanes, stop_early = method in ("auto", "doubling"), options.on_error == "raise"
+    status, iterations, failed = run(kernel, n, options.workers, lanes=lanes, stop_early=stop_early)
 
     def explain(index: Index) -> SkipfreeError:
         if status[index] == Status.INVALID:
@@ -283,10 +287,14 @@ def solve_fluid(
         settle(status, options.on_error, explain, (packed, facts.residual))
     solution = FluidSolution()
     solution._record(options, facts, status, iterations, n)
-    checks = Options(defective=options.defective, row_tol=options.row_tol, workers=options.workers)
-    solution.__dict__.update(
-        _packed=packed, _model=kept, _rates=rates.copy(), _eps=eps, _options=checks
-    )
+    packed.setflags(write=False)
+    fields = solution.__dict__
+    fields.update(_packed=packed, _model=kept, _rates=rates.copy(), _eps=eps)
+    fields["_checks"] = options.defective, options.row_tol
+    if not shape:
+        # For one small model, the lazy properties would cost more than the solution did.
+        p, m = kernel.filling, kernel.moving
+        fields.update(Psi=packed[:p, p:m], K=packed[:p, :p], U=packed[p:m, p:m])
     return solution
 
 

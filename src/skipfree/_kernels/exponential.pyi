@@ -7,6 +7,9 @@ class Absorbing(Kernel):
 class Occupation(Absorbing):
     def __init__(self, shape: Shape, moves: Array, exits: Array, result: Array) -> None: ...
 
+class PerronRoot(Kernel):
+    def __init__(self, shape: Shape, given: Array, result: Array) -> None: ...
+
 class Evolve(Absorbing):
     def __init__(
         self,

@@ -4,12 +4,12 @@ Every term is nonnegative, so small entries keep their digits. Each square is sc
 sums of 1: otherwise rounding in the diagonal would grow with the fastest rate times the time.
 """
 
-from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, exp, fabs, ldexp, log, sqrt
+from libc.float cimport DBL_EPSILON, DBL_MIN
+from libc.math cimport INFINITY, exp, fabs, ldexp, log, pow, sqrt
 
 from skipfree._kernels.blocks cimport (
     accumulate, add_row_sums, at, copy, copy_lanes, diagonal, divide, fill, identity, invert,
-    largest, multiply, part, row_sums, scale, subtract, times, wrap,
+    largest, maximum, multiply, part, row_sums, scale, subtract, times, wrap,
 )
 from skipfree._kernels.chain cimport power_of_two_scale
 from skipfree._kernels.runtime cimport (
@@ -159,6 +159,56 @@ cdef class Occupation(Absorbing):
         times(w, spent, spent, wrap(w, unit, 1, 1))
         store(w, spent, &self.result, 0)
         return tick(w, 2.0 * n * n * n)
+
+
+cdef class PerronRoot(Kernel):
+    """The spectral radius of a nonnegative matrix, to full relative accuracy.
+
+    It lies between the least and the greatest row sum. Squaring brings those together, and a
+    diagonal similarity that evens them out keeps the entries in range.
+    """
+
+    cdef Stack given, result
+
+    def __init__(self, shape, given, result):
+        Kernel.__init__(self, shape)
+        self.bind(&self.given, given, 2)
+        self.bind(&self.result, result, 0)
+
+    cdef int solve(self, Work* w) except -1 nogil:
+        cdef Py_ssize_t i, n = self.given.rows
+        cdef Mat a = matrix(w, n, n)[0], square = matrix(w, n, n)[0], sums = matrix(w, n, 1)[0]
+        cdef Mat divisors = matrix(w, n, 1)[0]
+        cdef double[MAX_WIDTH] top, root, floor
+        cdef double least, power = 1
+        cdef unsigned active = w.lanes
+        cdef int lane
+        load(w, a, &self.given, 0)
+        fill(w, wrap(w, root, 1, 1), 1)
+        fill(w, wrap(w, floor, 1, 1), DBL_MIN)
+        while active and power > 1e-20:
+            row_sums(w, sums, a)
+            maximum(w, divisors, sums, wrap(w, floor, 1, 1))
+            divide(w, a, a, divisors)
+            times(w, a, a, wrap(w, sums.p, 1, n))
+            row_sums(w, sums, a)
+            largest(w, sums, top)
+            for lane in range(w.width):
+                if active >> lane & 1:
+                    least = top[lane]
+                    for i in range(n):
+                        least = min(least, at(w, sums, i, 0)[lane] or least)
+                    root[lane] *= pow(top[lane], power)
+                    if not (top[lane] - least) * power > 2 * DBL_EPSILON * least:
+                        # A row of zeros may yet drain the others, but only within n steps.
+                        active &= ~(<unsigned>(power < 1.0 / n or not top[lane] > 0) << lane)
+                top[lane] = max(top[lane], DBL_MIN)
+            divide(w, square, a, wrap(w, top, 1, 1))
+            multiply(w, a, square, square)
+            power /= 2
+            tick(w, 2.0 * n * n * n)
+        store(w, wrap(w, root, 1, 1), &self.result, 0)
+        return 0
 
 
 cdef class Evolve(Absorbing):

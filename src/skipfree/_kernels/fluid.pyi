@@ -18,6 +18,8 @@ class LevelGenerator(Kernel):
     ) -> None: ...
 
 class Solve(Kernel):
+    filling: int
+    moving: int
     def __init__(
         self,
         shape: Shape,

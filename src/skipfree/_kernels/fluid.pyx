@@ -1,7 +1,7 @@
 """Fluid queues: Psi by every method, with K and U, and the stationary level."""
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, isfinite, ldexp
+from libc.math cimport INFINITY, copysign, fabs, isfinite, ldexp, sqrt
 
 from skipfree._kernels.blocks cimport (
     accumulate, add, add_row_sums, at, combine, copy, copy_lanes, diagonal, divide, fill, gather,
@@ -22,6 +22,7 @@ from skipfree._kernels.runtime cimport (
 include "fluid_model.pxi"
 include "fluid_doubling.pxi"
 include "fluid_progress.pxi"
+include "fluid_schur.pxi"
 include "fluid_sylvester.pxi"
 include "fluid_iterations.pxi"
 include "fluid_reductions.pxi"
@@ -68,6 +69,7 @@ cdef class Solve(FluidKernel):
     cdef Stack result, start
     cdef Method method
     cdef bint schur_start
+    cdef readonly Py_ssize_t filling, moving  # numbers of phases, if there is just one model
 
     def __init__(self, shape, options, double eps, generator, rates, facts, result):
         Kernel.__init__(self, shape, options)
@@ -80,6 +82,8 @@ cdef class Solve(FluidKernel):
     cdef int solve_alike(self, Work* w, Fluid* f) except -1 nogil:
         cdef Mat psi = matrix(w, f.p, f.d)[0], rest = matrix(w, f.p, 1)[0]
         cdef double[MAX_WIDTH] residual
+        if self.count == 1:
+            self.filling, self.moving = f.p, f.m
         per_level(w, f, NULL)
         find_drift(w, f)
         if self.method == DOUBLING or not (f.p and f.d and healthy(w)):
@@ -99,8 +103,10 @@ cdef class Solve(FluidKernel):
         progress.tol, progress.limit, progress.patience = self.tol, LINEAR_LIMIT, 10
         progress.last, progress.smallest, progress.stalled = INFINITY, INFINITY, 0
         progress.reference, progress.has_reference = matrix(w, f.p, f.d)[0], False
+        progress.floor = DBL_EPSILON
         if method == NEWTON:
-            progress.limit, progress.patience = NEWTON_LIMIT, 0
+            # One step more would meet a singular equation at null recurrence.
+            progress.limit, progress.patience, progress.floor = NEWTON_LIMIT, 0, 16 * DBL_EPSILON
         elif method == LOGARITHMIC or method == CYCLIC:
             progress.limit = progress.patience = STEP_LIMIT
         if self.max_iter:
@@ -115,8 +121,10 @@ cdef class Solve(FluidKernel):
             cyclic_reduction(w, f, psi, &progress)
         elif method == NEWTON or method == LAST_ENTRANCE:
             fixed_point(w, f, psi, &progress, MOVING_K, method == NEWTON)
+        elif method == ASMUSSEN:
+            fixed_point(w, f, psi, &progress, DIAGONAL, True)
         else:
-            fixed_point(w, f, psi, &progress, DIAGONAL if method == ASMUSSEN else T11, method != FP3)
+            fixed_point(w, f, psi, &progress, T11, method == FIRST_EXIT)
         maximum(w, psi, psi, scalar(w, &zero))
         row_sums(w, rest, psi)
         for i in range(f.p):

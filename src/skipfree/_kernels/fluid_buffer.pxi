@@ -48,24 +48,24 @@ cdef int record_middle(Work* w, Fluid* f, Strip* s, Mat middle) except -1 nogil:
     return 0
 
 
-cdef void enter(Work* w, Buffer* buffer, Descent* at_) noexcept nogil:
-    copy(w, at_.flux, buffer.ends.flux)
-    copy(w, scalar(w, at_.below), scalar(w, buffer.bottom))
-    copy(w, scalar(w, at_.above), scalar(w, buffer.top))
+cdef void enter(Work* w, Buffer* buffer, Descent* walk) noexcept nogil:
+    copy(w, walk.flux, buffer.ends.flux)
+    copy(w, scalar(w, walk.below), scalar(w, buffer.bottom))
+    copy(w, scalar(w, walk.above), scalar(w, buffer.top))
 
 
-cdef void take_half(Work* w, Fluid* f, Descent* at_, unsigned upper) noexcept nogil:
+cdef void take_half(Work* w, Fluid* f, Descent* walk, unsigned upper) noexcept nogil:
     """Go on to the upper half in those lanes, and to the lower in the rest."""
     cdef int lane
-    copy_lanes(w, columns_of(w, at_.flux, 0, f.p), columns_of(w, at_.middle, 0, f.p), upper)
+    copy_lanes(w, columns_of(w, walk.flux, 0, f.p), columns_of(w, walk.middle, 0, f.p), upper)
     copy_lanes(
-        w, columns_of(w, at_.flux, f.p, f.d), columns_of(w, at_.middle, f.p, f.d), w.lanes & ~upper
+        w, columns_of(w, walk.flux, f.p, f.d), columns_of(w, walk.middle, f.p, f.d), w.lanes & ~upper
     )
     for lane in range(w.width):
         if upper >> lane & 1:
-            at_.below[lane] += at(w, at_.middle, 0, f.m)[lane]
+            walk.below[lane] += at(w, walk.middle, 0, f.m)[lane]
         else:
-            at_.above[lane] += at(w, at_.middle, 0, f.m + 1)[lane]
+            walk.above[lane] += at(w, walk.middle, 0, f.m + 1)[lane]
 
 
 cdef void shift_moments(Work* w, Mat sums, Mat scratch, double* distance) noexcept nogil:
@@ -144,8 +144,9 @@ cdef class Bounded(LevelKernel):
             record_middle(w, f, &s, buffer.middles[k])
             double_near(w, &s, 0, w.lanes)
             double_far(w, &s, 0, w.lanes)
-        cdef Mat rising = columns_of(w, b.departures, 0, p), to_bottom = columns_of(w, b.chain, 0, d)
-        cdef Mat falling = columns_of(w, b.departures, p, d), to_top = columns_of(w, b.chain, low, p)
+        cdef Mat rising = columns_of(w, b.departures, 0, p)
+        cdef Mat falling = columns_of(w, b.departures, p, d)
+        cdef Mat to_bottom = columns_of(w, b.chain, 0, d), to_top = columns_of(w, b.chain, low, p)
         multiply_add(w, to_bottom, rising, s.near.back)
         multiply_add(w, to_bottom, falling, far_through(w, &s))
         multiply_add(w, to_top, rising, near_through(w, &s))
@@ -170,14 +171,14 @@ cdef class BoundedCurves(Bounded):
 
     cdef int answer(self, Work* w, Fluid* f, Buffer* buffer) except -1 nogil:
         cdef Py_ssize_t i, point, m = f.m
-        cdef Descent at_
+        cdef Descent walk
         cdef Mat row = matrix(w, 1, self.result.cols)[0], weights = buffer.dwell
         cdef Mat here = matrix(w, 1, m)[0]
         cdef double[MAX_WIDTH] left
         cdef double span, low, high, time
         cdef unsigned upper
         cdef int k, lane
-        at_.flux, at_.middle = matrix(w, 1, m)[0], matrix(w, 1, m + 2)[0]
+        walk.flux, walk.middle = matrix(w, 1, m)[0], matrix(w, 1, m + 2)[0]
         if row.cols == 3:
             weights = matrix(w, m, 1)[0]
             row_sums(w, weights, buffer.dwell)
@@ -185,27 +186,27 @@ cdef class BoundedCurves(Bounded):
             span = ldexp(1, buffer.depth)
             for lane in range(w.width):
                 left[lane] = span * number(w, &self.shares, lane, point)
-            enter(w, buffer, &at_)
+            enter(w, buffer, &walk)
             for k in range(buffer.depth - 1, -1, -1):
                 upper, span = 0, span / 2
                 for lane in range(w.width):
                     if left[lane] >= span:
                         left[lane] -= span
                         upper |= 1 << lane
-                multiply(w, at_.middle, at_.flux, buffer.middles[k])
-                take_half(w, f, &at_, upper)
-            multiply(w, here, at_.flux, buffer.thin)
+                multiply(w, walk.middle, walk.flux, buffer.middles[k])
+                take_half(w, f, &walk, upper)
+            multiply(w, here, walk.flux, buffer.thin)
             for i in range(m):
                 for lane in range(w.width):
-                    low, high = at(w, at_.flux, 0, i)[lane], at(w, here, 0, i)[lane]
+                    low, high = at(w, walk.flux, 0, i)[lane], at(w, here, 0, i)[lane]
                     if i >= f.p:
                         low, high = high, low
                     span, time = left[lane], at(w, buffer.time, i, 0)[lane] / 2
                     at(w, here, 0, i)[lane] = (1 - span) * low + span * high
-                    at_.below[lane] += span * time * (low + at(w, here, 0, i)[lane])
-                    at_.above[lane] += (1 - span) * time * (high + at(w, here, 0, i)[lane])
-            copy(w, columns_of(w, row, 0, 1), scalar(w, at_.below))
-            copy(w, columns_of(w, row, 1, 1), scalar(w, at_.above))
+                    walk.below[lane] += span * time * (low + at(w, here, 0, i)[lane])
+                    walk.above[lane] += (1 - span) * time * (high + at(w, here, 0, i)[lane])
+            copy(w, columns_of(w, row, 0, 1), scalar(w, walk.below))
+            copy(w, columns_of(w, row, 1, 1), scalar(w, walk.above))
             multiply(w, columns_of(w, row, 2, weights.cols), here, weights)
             store(w, row, &self.result, point)
             tick(w, buffer.depth * (2.0 * m * m + 200))
@@ -224,35 +225,35 @@ cdef class BoundedQuantile(Bounded):
 
     cdef int answer(self, Work* w, Fluid* f, Buffer* buffer) except -1 nogil:
         cdef Py_ssize_t point, m = f.m
-        cdef Descent at_
+        cdef Descent walk
         cdef double[MAX_WIDTH] below, above, share, mass
         cdef double span, missing
         cdef unsigned upper
         cdef int k, lane
-        at_.flux, at_.middle = matrix(w, 1, m)[0], matrix(w, 1, m + 2)[0]
+        walk.flux, walk.middle = matrix(w, 1, m)[0], matrix(w, 1, m + 2)[0]
         for point in range(self.below.rows):
             for lane in range(w.width):
                 below[lane] = number(w, &self.below, lane, point)
                 above[lane], share[lane] = number(w, &self.above, lane, point), 0
-            enter(w, buffer, &at_)
+            enter(w, buffer, &walk)
             span = 1
             for k in range(buffer.depth - 1, -1, -1):
                 upper, span = 0, span / 2
-                multiply(w, at_.middle, at_.flux, buffer.middles[k])
+                multiply(w, walk.middle, walk.flux, buffer.middles[k])
                 for lane in range(w.width):
                     if (
-                        at_.above[lane] + at(w, at_.middle, 0, m + 1)[lane] > above[lane]
+                        walk.above[lane] + at(w, walk.middle, 0, m + 1)[lane] > above[lane]
                         if above[lane] < below[lane]
-                        else at_.below[lane] + at(w, at_.middle, 0, m)[lane] < below[lane]
+                        else walk.below[lane] + at(w, walk.middle, 0, m)[lane] < below[lane]
                     ):
                         share[lane] += span
                         upper |= 1 << lane
-                take_half(w, f, &at_, upper)
-            multiply(w, scalar(w, mass), at_.flux, buffer.thin_time)
+                take_half(w, f, &walk, upper)
+            multiply(w, scalar(w, mass), walk.flux, buffer.thin_time)
             for lane in range(w.width):
-                missing = below[lane] - at_.below[lane]
+                missing = below[lane] - walk.below[lane]
                 if above[lane] < below[lane]:
-                    missing = at_.above[lane] + mass[lane] - above[lane]
+                    missing = walk.above[lane] + mass[lane] - above[lane]
                 if missing > 0:
                     share[lane] += span * min(missing / mass[lane], 1.0)
             store(w, scalar(w, share), &self.result, point)

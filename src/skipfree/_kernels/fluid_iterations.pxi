@@ -8,27 +8,42 @@ cdef enum Left:
     T11, MOVING_K, DIAGONAL
 
 
-cdef int correct_row_sums(Work* w, Fluid* f, Mat psi, Mat k, Mat residual) except -1 nogil:
+cdef int correct_row_sums(Work* w, Fluid* f, Mat t, Mat psi, Mat residual) except -1 nogil:
     """Make residual e = -K (e - Psi e) - killing hold, as it does without rounding.
 
     Near null recurrence the residual is of second order in the error. Computed this way its
     critical part keeps its digits, and Newton's method does not stall at half the precision.
     """
     cdef Mark start = mark(w)
-    cdef Mat deficit = matrix(w, f.p, 1)[0], excess = matrix(w, f.p, 1)[0]
+    cdef Mat deficit = matrix(w, f.p, 1)[0], lost = matrix(w, f.m, 1)[0]
+    cdef Mat excess = rows_of(w, lost, 0, f.p)
     cdef Mat sums = matrix(w, f.p, 1)[0], spread = matrix(w, f.p, f.d)[0]
     cdef Py_ssize_t i
     row_sums(w, sums, psi)
     fill(w, deficit, 1)
     subtract(w, deficit, deficit, sums)
-    multiply(w, excess, k, deficit)
-    add(w, excess, excess, rows_of(w, f.leak, 0, f.p))
-    multiply_add(w, excess, psi, rows_of(w, f.leak, f.p, f.d))
+    copy(w, lost, f.leak)
+    multiply_add(w, lost, columns_of(w, t, 0, f.p), deficit)
+    multiply_add(w, excess, psi, rows_of(w, lost, f.p, f.d))
     add_row_sums(w, excess, residual)
     for i in range(f.p):
         excess.p[i] = excess.p[i] / sums.p[i] if fabs(deficit.p[i]) < 0.01 else 0
     times(w, spread, psi, excess)
     subtract(w, residual, residual, spread)
+    release(w, start)
+    return 0
+
+
+cdef int kill_endless_filling(Work* w, Fluid* f, Mat t) except -1 nogil:
+    """A closed class of filling phases makes T11 singular. Killing in it changes no iterate."""
+    cdef Mark start = mark(w)
+    cdef Mat spent = matrix(w, f.p, f.p)[0], exits = matrix(w, f.p, 1)[0]
+    cdef Mat traps = matrix(w, f.p, 1)[0], own = diagonal(w, quarter(w, f, t, 1, 1))
+    copy(w, spent, quarter(w, f, t, 1, 1))
+    copy(w, exits, rows_of(w, f.leak, 0, f.p))
+    add_row_sums(w, exits, quarter(w, f, t, 1, 2))
+    if invert(w, spent, exits, &traps):
+        subtract(w, own, own, traps)
     release(w, start)
     return 0
 
@@ -44,22 +59,22 @@ cdef int fixed_point(
     new_form(w, &left, p)
     new_form(w, &right, d)
     with_diagonal(w, f, t)
+    kill_endless_filling(w, f, t)
     if kind == T11:
         regular = decompose(w, &left, quarter(w, f, t, 1, 1))
     elif kind == DIAGONAL:
         fill(w, left.t, 0)
-        scale(w, diagonal(w, left.t), -1, rows_of(w, f.outflow, 0, p))
+        copy(w, diagonal(w, left.t), diagonal(w, quarter(w, f, t, 1, 1)))
         left.is_plain = True
     if not moving_u:
         regular &= decompose(w, &right, quarter(w, f, t, 2, 2))
     while True:
         riccati_residual(w, f, t, psi, u, step)
+        correct_row_sums(w, f, t, psi, step)
         if kind == MOVING_K:
             copy(w, k, quarter(w, f, t, 1, 1))
             multiply_add(w, k, psi, quarter(w, f, t, 2, 1))
             regular &= decompose(w, &left, k)
-            if moving_u:
-                correct_row_sums(w, f, psi, k, step)
         if moving_u:
             regular &= decompose(w, &right, u)
         if not regular:

@@ -72,7 +72,9 @@ cdef class LevelKernel(FluidKernel):
             for i in range(high):
                 top[i] = f.order[i if i < f.p else i + f.d]
             gather(w, part(w, b.chain, low, low, high, high), f.model.phases, top, top)
-            gather(w, part(w, b.departures, low, f.p, high, f.d), f.model.phases, top, f.order + f.p)
+            gather(
+                w, part(w, b.departures, low, f.p, high, f.d), f.model.phases, top, f.order + f.p
+            )
         # A phase that nothing enters and that moves nothing is padding: lead it to the rest.
         for i in range(f.z):
             for lane in range(w.width):

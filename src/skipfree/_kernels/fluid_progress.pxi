@@ -11,6 +11,7 @@ cdef struct Progress:
     double tol
     int limit
     int patience  # steps without a new smallest one, after which only rounding is left
+    double floor  # a step of this share of the iterate is rounding
     double last, smallest
     int stalled
     bint has_reference
@@ -48,7 +49,7 @@ cdef int finished(Work* w, Fluid* f, Progress* progress, Mat psi, Mat step) exce
     ratio, progress.last = change / progress.last, change
     progress.stalled = 0 if change < progress.smallest else progress.stalled + 1
     progress.smallest = min(progress.smallest, change)
-    cdef bint stuck = change <= DBL_EPSILON * size or (
+    cdef bint stuck = change <= progress.floor * size or (
         change < NOISE and progress.stalled > progress.patience + w.iterations[0] // 50
     )
     cdef bint close = 0 < ratio < 1 and change * ratio / (1 - ratio) <= max(

@@ -4,24 +4,31 @@
 # of its work to matrix products.
 
 cdef Py_ssize_t LEAF = 12
+cdef Py_ssize_t SMALL_SCHUR = 48
 
 # a = q t q', with t upper triangular except for 2 x 2 blocks.
 cdef struct Form:
     Mat t, q, q_transposed
     bint is_plain  # q is the identity, and is not held
-    double* eigenvalues
+    double* scratch
 
 
 cdef int new_form(Work* w, Form* form, Py_ssize_t n) except -1 nogil:
     form.t, form.q, form.q_transposed = matrix(w, n, n)[0], matrix(w, n, n)[0], matrix(w, n, n)[0]
-    form.is_plain, form.eigenvalues = False, allocate(w, 2 * n)
+    form.is_plain, form.scratch = False, allocate(w, 2 * n)
     return 0
 
 
 cdef int decompose(Work* w, Form* form, Mat a) except -1 nogil:
     """Returns 1, or 0 on failure."""
     copy(w, form.t, a)
-    cdef int done = schur(w, form.t, form.q, form.eigenvalues, form.eigenvalues + a.rows)
+    if a.rows <= SMALL_SCHUR:
+        identity(w, form.q_transposed)
+        if small_schur(form.t, form.q_transposed, form.scratch):
+            transpose(w, form.q, form.q_transposed)
+            return 1
+        copy(w, form.t, a)
+    cdef int done = schur(w, form.t, form.q, form.scratch, form.scratch + a.rows)
     transpose(w, form.q_transposed, form.q)
     tick(w, 25.0 * a.rows * a.rows * a.rows)
     return done
@@ -95,7 +102,9 @@ cdef void substitute(Work* w, Mat a, Mat b, Mat x) noexcept nogil:
                     own + 1,
                 )
             else:
-                solve_two_by_two(Mat(left, a.ld, 2, 2), Mat(right, b.ld, 2, 2), Mat(own, x.ld, 2, 2))
+                solve_two_by_two(
+                    Mat(left, a.ld, 2, 2), Mat(right, b.ld, 2, 2), Mat(own, x.ld, 2, 2)
+                )
             j += cols
         end = i
 
