@@ -11,6 +11,7 @@ cdef double TARGET = 3e-14  # for the sum of the errors in a row
 cdef double NOISE = 1e-15  # what rounding leaves of the change in a row
 cdef double PROMISE = 2e-13  # twice the largest error of an entry
 cdef double NEAR = 1e-6  # a change so small that the bound is that of the solution
+cdef int RENEWAL = 4  # the step from which X is good enough to speed up all the others
 cdef int PATIENCE = 12  # steps in which the change must halve
 
 cdef struct Iteration:
@@ -145,12 +146,12 @@ cdef unsigned lands_alike(Work* w, Iteration* it) noexcept nogil:
 cdef int converge(Work* w, Problem* p, Iteration* it, unsigned active) except -1 nogil:
     """Iterate from the identity, and return the lanes that were solved."""
     cdef Anderson anderson
-    cdef double[MAX_WIDTH] shrink, change, goal, record, gain
+    cdef double[MAX_WIDTH] shrink, change, goal, record, gain, zero
     cdef int[MAX_WIDTH] record_step
     cdef unsigned solved = 0, near = 0, bounded = 0, unsafe, done
     cdef int lane, step = 0
     cdef Py_ssize_t k
-    cdef double zero[MAX_WIDTH]
+    cdef bint renewing
     start_anderson(w, &anderson, p.m * p.m)
     for lane in range(w.width):
         zero[lane], goal[lane], record[lane], record_step[lane] = 0, -1, INFINITY, 0
@@ -160,11 +161,14 @@ cdef int converge(Work* w, Problem* p, Iteration* it, unsigned active) except -1
     active &= ~take_image(w, it)
     copy(w, it.x, it.image)
     while active:
-        if not step:
+        renewing = step == 0 or step == RENEWAL
+        if renewing:
             typical_shrinking(w, it, shrink)
+            near = 0
         least_shrinking(w, it, near, shrink)
-        sum_series(w, p, it, &shrink[0] if near or not step else NULL)
-        if not step:
+        sum_series(w, p, it, &shrink[0] if near or renewing else NULL)
+        if renewing:
+            anderson.seen = 0
             unsafe = invert_with_tail(w, it)
             multiply(w, it.speedup, it.spare, it.tail)
             fill(w, it.spare, 0)
