@@ -50,7 +50,7 @@ def on_scipy(method, generator, rates, steps):
 
 def sylvester_row(method, n, target):
     # A full run of a linear method at the large size takes minutes; both sides stop after 6 steps.
-    model, whole = workloads.fluid(n), n < 100
+    model, whole = workloads.fluid(n), n < 100 or method == "newton"
 
     def solve():
         seen = []
@@ -64,7 +64,7 @@ def sylvester_row(method, n, target):
         {"scipy.linalg.solve_sylvester": lambda: on_scipy(method, *model, steps)},
         target,
         check=lambda found, expected: agrees(found, expected, 1e-9),
-        rounds=5 if whole else 1,
+        rounds=5 if n < 100 else 1,
     )
 
 

@@ -12,7 +12,7 @@ from skipfree._kernels.chain cimport (
     Checks, Drift, FamilyKernel, Model, checks_of, classify, power_of_two_scale, screen,
 )
 from skipfree._kernels.exponential cimport number
-from skipfree._kernels.lapack cimport factor, reorder_schur, schur, solve_right
+from skipfree._kernels.lapack cimport factor, reorder_schur, schur, solve_left, solve_right
 from skipfree._kernels.runtime cimport (
     BREAKDOWN, INVALID, MAX_WIDTH, NOT_CONVERGED, NOT_UNIQUE, SUCCESS, TRANSIENT, UNSTABLE, Kernel,
     Mark, Mat, Stack, Work, address, allocate, fail, healthy, integers, lapack_int, load, mark,

@@ -58,9 +58,7 @@ cdef void take_half(Work* w, Fluid* f, Descent* walk, unsigned upper) noexcept n
     """Go on to the upper half in those lanes, and to the lower in the rest."""
     cdef int lane
     copy_lanes(w, columns_of(w, walk.flux, 0, f.p), columns_of(w, walk.middle, 0, f.p), upper)
-    copy_lanes(
-        w, columns_of(w, walk.flux, f.p, f.d), columns_of(w, walk.middle, f.p, f.d), w.lanes & ~upper
-    )
+    copy_lanes(w, columns_of(w, walk.flux, f.p, f.d), columns_of(w, walk.middle, f.p, f.d), ~upper)
     for lane in range(w.width):
         if upper >> lane & 1:
             walk.below[lane] += at(w, walk.middle, 0, f.m)[lane]

@@ -55,7 +55,7 @@ cdef int fixed_point(
     cdef Mat t = matrix(w, f.m, f.m)[0], k = matrix(w, p, p)[0], u = matrix(w, d, d)[0]
     cdef Mat step = matrix(w, p, d)[0]
     cdef Form left, right
-    cdef bint regular = True
+    cdef bint regular = True, refactor = True
     new_form(w, &left, p)
     new_form(w, &right, d)
     with_diagonal(w, f, t)
@@ -71,11 +71,11 @@ cdef int fixed_point(
     while True:
         riccati_residual(w, f, t, psi, u, step)
         correct_row_sums(w, f, t, psi, step)
-        if kind == MOVING_K:
+        if kind == MOVING_K and refactor:
             copy(w, k, quarter(w, f, t, 1, 1))
             multiply_add(w, k, psi, quarter(w, f, t, 2, 1))
             regular &= decompose(w, &left, k)
-        if moving_u:
+        if moving_u and refactor:
             regular &= decompose(w, &right, u)
         if not regular:
             fail(w, 1, BREAKDOWN)
@@ -84,6 +84,11 @@ cdef int fixed_point(
         solve_sylvester(w, &left, &right, step)
         if finished(w, f, progress, psi, step):
             return 0
+        if kind == MOVING_K and moving_u:
+            # Newton's next step is about last ratio**2, and stale factors would err by ratio**2
+            # of that. Once that is below rounding, new ones cannot change the iterate.
+            refactor = not (progress.ratio > 0 and progress.last * progress.ratio**4 < DBL_EPSILON)
+            refactor |= progress.ratio > 0.01
 
 
 cdef int move_zero_eigenvalue(Work* w, Fluid* f, Mat h) except -1 nogil:
