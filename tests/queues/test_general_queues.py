@@ -21,6 +21,10 @@ from skipfree import (
     UnstableError,
     solve_queue,
 )
+from skipfree._queues._result import QueueOptions, QueueSolution
+from skipfree._queues.general import solve_general
+from skipfree._queues.general._constant import ConstantServers
+from skipfree._queues.general._renewal import RenewalArrivals
 
 BURSTY = MAP.mmpp([[-0.5, 0.5], [0.25, -0.25]], [1.4, 0.2])
 BATCHES = BMAP(
@@ -49,6 +53,17 @@ def assert_same(found, expected, rtol=1e-9):
         for order in (1, 2, 6):
             assert_entrywise(one.moment(order), other.moment(order), rtol)
         assert_entrywise(one.decay_rate, other.decay_rate, rtol)
+
+
+def random_blocks(rng, order, degree, decades=0):
+    """Sparse blocks in which every phase leads to the first; some may never be reached."""
+    size = (degree + 1, order, order)
+    blocks = rng.random(size) * (rng.random(size) < rng.uniform(0.2, 0.8))
+    blocks[rng.integers(2)] += 0.3 * np.eye(order, k=-1)
+    blocks[[1, degree], 0, 0] += 0.3
+    blocks *= 10 ** rng.uniform(0, decades, (order, 1))
+    blocks[0] -= np.diag(blocks.sum(axis=(0, 2)))
+    return blocks
 
 
 def truncated(blocks, service, top):
@@ -186,6 +201,7 @@ def test_atoms_of_batches_with_constant_service():
         assert_close(one.cdf(points), other.cdf(points), 1e-9)
         assert_close(one.pdf([0.5, 1.7, 9.5]), other.pdf([0.5, 1.7, 9.5]), 1e-9)
     assert exact.waiting.cdf(1) - exact.waiting.cdf(1 - 1e-12) > 0.01
+    assert inverted.waiting.ppf(exact.waiting.cdf(1) - 0.005) == 1
 
 
 @pytest.mark.parametrize("service", [stats.gamma(3, scale=0.4), stats.chi2(6, scale=0.2)])
@@ -209,21 +225,11 @@ def test_semi_markov_service_matches_its_map():
 @pytest.mark.parametrize("seed", trials(12))
 def test_random_batch_queues_against_a_truncated_chain(seed):
     rng = np.random.default_rng(seed)
-
-    def process(order, degree):
-        blocks = rng.random((degree + 1, order, order)) * (
-            rng.random((degree + 1, order, order)) < 0.6
-        )
-        blocks[rng.integers(2)] += 0.3 * np.roll(np.eye(order), 1, axis=1)
-        blocks[[1, degree], 0, 0] += 0.3
-        blocks[0] -= np.diag(blocks.sum(axis=(0, 2)))
-        return blocks
-
     unit = 10.0 ** rng.integers(-12, 13)
-    arrival = BMAP(process(rng.integers(1, 4), rng.integers(2, 4))).with_rate(
+    arrival = BMAP(random_blocks(rng, rng.integers(1, 4), rng.integers(2, 4))).with_rate(
         rng.uniform(0.05, 0.5) / unit
     )
-    service = MAP(*process(rng.integers(1, 3), 1)).with_mean(unit)
+    service = MAP(*random_blocks(rng, rng.integers(1, 3), 1)).with_mean(unit)
     queue, law = solve_queue(arrival, service), truncated(arrival.blocks, service, 170)
     assert_entrywise(queue.length.pmf(LEVELS), law.sum(axis=1)[LEVELS], 1e-9)
     assert_entrywise(queue.length.moment(3), np.arange(171) ** 3 @ law.sum(axis=1), 1e-8)
@@ -239,6 +245,49 @@ def test_random_batch_queues_against_a_truncated_chain(seed):
         root = math.sqrt(delay.isf(1e-13))
         x = (root * (1 + nodes) / 2) ** 2
         assert_entrywise(2 * root * (weights * x**1.5) @ delay.sf(x), delay.moment(2), 1e-6)
+
+
+@pytest.mark.parametrize("seed", trials(8))
+def test_random_queues_by_two_routes(seed):
+    rng = np.random.default_rng(seed)
+    unit, load = 10.0 ** rng.integers(-12, 13), rng.choice([0.01, 0.5, 0.98])
+    sizes, options = rng.integers(1, [6, 4]), QueueOptions()
+    arrival, service = (MAP(*random_blocks(rng, size, 1, 1.5)).with_mean(unit) for size in sizes)
+    arrival = arrival.with_rate(load / unit)
+    if seed % 2:
+        arrival, service = (PH(np.eye(p.order)[0], p.D0) for p in (arrival, service))
+        arrival = arrival.with_rate(load / service.mean())
+        found = QueueSolution(RenewalArrivals("GI/PH/1", arrival, service, 1, options))
+    else:
+        found = solve_general(arrival, service, 1, None, options)
+    assert_same(found, solve_queue(arrival, service))
+    batches = BMAP(random_blocks(rng, sizes[0], sizes[1], 1)).with_rate(load / unit)
+    found = QueueSolution(ConstantServers("BMAP/D/1", batches, Deterministic(unit), 1, options))
+    assert_same(found, solve_queue(batches, Deterministic(unit)))
+
+
+def test_a_long_rare_service_is_added_in_closed_form():
+    # Its steps go far beyond the cap, so the moments lean on the forgotten phase.
+    moves, rates = np.array([[0.99, 0.01], [0.7, 0.3]]), np.array([[3.0], [0.02]])
+    found = solve_queue(BURSTY, SemiMarkov(moves, [PH.exponential(rate) for rate in rates[:, 0]]))
+    expected = solve_queue(BURSTY, MAP(-np.diag(rates[:, 0]), rates * moves))
+    for name in MEASURES:
+        for order in (1, 3, 12):
+            one, other = (getattr(queue, name).moment(order) for queue in (found, expected))
+            assert_entrywise(one, other, 1e-10)
+
+
+def test_rare_renewals_keep_relative_accuracy():
+    service = PH.erlang(3, 3.0)
+    found = solve_queue(stats.chi2(6, scale=1e5), service).waiting.mean()
+    assert_entrywise(found, solve_queue(PH.erlang(3, 0.5e-5), service).waiting.mean(), 1e-11)
+
+
+def test_a_moment_that_underflows_on_the_way_is_an_error():
+    queue = solve_queue(MAP.poisson(0.5), stats.expon(scale=0.01))
+    assert_entrywise(queue.sojourn.moment(80), math.factorial(80) / 99.5**80, 1e-11)
+    with pytest.raises(ConvergenceError, match="range of doubles"):
+        queue.sojourn.moment(170)
 
 
 def test_waits_of_batches_are_erlang_mixtures():
@@ -360,7 +409,7 @@ def test_one_seeded_simulation():
 
 def family(kind, load, spread):
     if kind == "G":
-        return BURSTY.with_rate(load), stats.lognorm(spread, scale=np.exp(-(spread**2) / 2)), 1
+        return BURSTY.with_rate(load), stats.gamma(1 / spread, scale=spread), 1
     if kind == "GI":
         return stats.gamma(1 / spread, scale=spread / load), PH.erlang(2, 2.0), 1
     servers = int(kind[1])

@@ -72,6 +72,10 @@ class Law(abc.ABC):
                 return self._counts(rate, terms, order)
             return np.zeros((len(self), terms)), self.binomial_moments(rate, order)
 
+    def tails(self, rate: Array, terms: int, order: int) -> Array:
+        """Return the tails of `counts`, for at least one term; that may cost far less."""
+        return self.counts(rate, terms, order)[1]
+
     def convenient(self, rate: Array) -> Array:
         """Return rates, at least as high as `rate`, for which `counts` is cheap."""
         return rate

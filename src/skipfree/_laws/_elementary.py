@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._input import Array
-from .._matrix_exponential import MatrixExponential, occupation
+from .._matrix_exponential import MatrixExponential, occupation, perron_root
 from .._processes._algebra import row_sums, times
 from . import _poisson
 from ._base import Curve, Kind, Law, from_ratios
@@ -42,10 +42,11 @@ class ConstantLaw(Law):
             return -special.expm1(-s * time) / s
         return np.exp(-s * time) * (time if kind == "weighted" else 1)
 
+    def tails(self, rate: Array, terms: int, order: int) -> Array:
+        return _poisson.tails(terms, order, rate * self.time, np.ones(len(self)))
+
     def _counts(self, rate: Array, terms: int, order: int) -> tuple[Array, Array]:
-        mean = rate * self.time
-        tails = _poisson.tails(terms, order, mean, np.ones(len(self)))
-        return _poisson.probabilities(0, terms, mean), tails
+        return _poisson.probabilities(0, terms, rate * self.time), self.tails(rate, terms, order)
 
 
 class PhaseTypeLaw(Law):
@@ -80,7 +81,7 @@ class PhaseTypeLaw(Law):
     @functools.cached_property
     def _abscissa(self) -> Array:
         # The largest eigenvalue of the inverse keeps its digits however stiff the generator is.
-        return 1 / abs(np.linalg.eigvals(occupation(self.generator, self.exits))).max(axis=-1)
+        return 1 / perron_root(occupation(self.generator, self.exits))
 
     def curve(self, which: Curve, points: Array) -> Array:
         zeros = np.zeros(len(self))

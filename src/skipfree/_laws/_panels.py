@@ -21,9 +21,9 @@ TO_LEGENDRE = np.linalg.inv(legendre.legvander(NODES, POINTS - 1)).T
 """Takes the values at the nodes, as a row, to the coefficients of Legendre's polynomials."""
 TO_REMAINDER = -legendre.legval(NODES, legendre.legint(TO_LEGENDRE.T, lbnd=1))
 """Takes the values at the nodes to the integrals from each node to 1."""
-_TO_TAYLOR = WEIGHTS[:, None] * np.vander(-NODES, POINTS, True) / special.factorial(range(POINTS))
+_TO_TAYLOR = WEIGHTS[:, None] * np.vander(-NODES, 32, True) / special.factorial(range(32))
 
-_TAYLOR_REACH, _GAUSS_REACH = 2.0, 14.0
+_TAYLOR_REACH, _GAUSS_REACH = 4.0, 14.0
 _NEGLIGIBLE = 48.0  # the log of the share below which a panel is left out
 
 
@@ -60,7 +60,8 @@ class Piecewise:
         slow, fast = reach <= _TAYLOR_REACH, reach > _GAUSS_REACH
         between = ~slow & ~fast
         terms[slow] = self._by_taylor(panel[slow], w[slow])
-        waves = np.exp(-w[between, None] * NODES)
+        waves = np.exp(-w[between, None] * NODES[: POINTS // 2])
+        waves = np.concatenate([waves, 1 / waves[:, ::-1]], axis=1)  # the nodes are symmetric
         terms[between] = np.einsum("ij,ij->i", waves, self.weighted[panel[between]])
         terms[~fast] *= np.exp((level - z * (low + high) / 2)[~fast])
         ends = (np.exp(level[fast] - z[fast] * x[fast]) for x in (low, high))

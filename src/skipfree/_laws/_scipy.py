@@ -11,6 +11,7 @@ from .._errors import ModelError
 from .._input import Array, as_real, batch_shape
 from .._processes import PH, Renewal
 from .._processes._checks import Checks
+from . import _poisson
 from ._base import Curve, Kind, Law, from_ratios
 from ._table import Table
 
@@ -122,11 +123,22 @@ class ScipyLaw(Law):
             result[rows] = table.transform(kind, s[rows].ravel()).reshape(len(rows), -1)
         return result
 
-    def _counts(self, rate: Array, terms: int, order: int) -> tuple[Array, Array]:
-        weights, tails = np.empty((len(self), terms)), np.empty((len(self), order + 1))
+    def tails(self, rate: Array, terms: int, order: int) -> Array:
+        with np.errstate(all="ignore"):
+            return self._quadrature(rate, 0, terms, order)[1]
+
+    def _quadrature(self, rate: Array, wanted: int, terms: int, order: int) -> tuple[Array, Array]:
+        weights, tails = np.empty((len(self), wanted)), np.empty((len(self), order + 1))
         shift, speed = rate * self.shift, rate * self.scale
         for table, rows in self._groups(shift, speed):
-            weights[rows], tails[rows] = table.counts(shift[rows[0]], speed[rows[0]], terms, order)
+            mean, mass = table.rule(shift[rows[0]], speed[rows[0]], terms + order)
+            weights[rows] = _poisson.mixture(wanted, mean, mass)
+            tails[rows] = _poisson.tails(terms, order, mean, mass).sum(axis=0)
+            tails[rows] += table.beyond(speed[rows[0]], order)
+        return weights, tails
+
+    def _counts(self, rate: Array, terms: int, order: int) -> tuple[Array, Array]:
+        weights, tails = self._quadrature(rate, terms, terms, order)
         # A high moment can lie where the density has underflowed. Its closed form supplies that.
         exact, j = self.binomial_moments(rate, order), np.arange(order + 1)
         found = weights @ special.binom(np.arange(terms)[:, None], j)
@@ -157,6 +169,10 @@ class ScipyRenewal(Renewal):
         law = self._law.take(np.broadcast_to(numbers, checks.shape).ravel())
         law.shift, law.scale = law.shift * factor.ravel(), law.scale * factor.ravel()
         return type(self)(law, checks)
+
+    def _picked(self, pick: Callable[[Array], Array], checks: Checks) -> Self:
+        numbers = np.arange(len(self._law)).reshape(self.shape)
+        return type(self)(self._law.take(np.ravel(pick(numbers))), checks)
 
     def _as_phase_type(self) -> PH | None:
         """Return the same law as a `PH`, if it is exponential or Erlang."""

@@ -4,13 +4,11 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from .._errors import ConvergenceError
 from .._input import Array
-from . import _poisson
 from ._base import Kind
-from ._panels import POINTS, TO_LEGENDRE, TO_REMAINDER, WEIGHTS, Piecewise, nodes_of
+from ._panels import TO_LEGENDRE, TO_REMAINDER, WEIGHTS, Piecewise, nodes_of
 
 _DEAD = -660.0  # the log of a density that is taken as zero
 _DOUBLINGS = 336
@@ -30,6 +28,7 @@ class Table:
 
     values: Array
     masses: Array
+    rough: Array
 
     def __init__(self, family: Any, parameters: tuple[float, ...]) -> None:
         self.family, self.parameters = family, parameters
@@ -42,12 +41,12 @@ class Table:
             # The cdf finds what falls between the nodes, but is often the less accurate of the two.
             for watchful, allowed in ((False, 2e-14), (True, 1e-10)):
                 self._refine(edges, watchful)
-                total = self.masses.sum() + self._beyond(1.0, 0)[0]
+                total = self.masses.sum() + self.beyond(1.0, 0)[0]
                 if abs(total - 1) <= allowed:
                     break
             else:
                 raise self._failure(f"its density integrates to {total:.12g}")
-        self.values, self.masses = self.values / total, self.masses / total
+        self.total, self.values, self.masses = total, self.values / total, self.masses / total
 
     def _failure(self, reason: str) -> ConvergenceError:
         return ConvergenceError(
@@ -65,6 +64,12 @@ class Table:
             curve(ends, *self.parameters) for curve in (self.family.cdf, self.family.sf)
         )
         return np.where(below[1] < 0.5, below[1] - below[0], above[0] - above[1])
+
+    def _with_true_mass(self, low: Array, high: Array, values: Array) -> Array:
+        if not len(low):
+            return values
+        mass = (values @ WEIGHTS)[:, None]
+        return self._mass_between(low, high)[:, None] * np.where(mass > 0, values / mass, 0.5)
 
     def _first_edges(self) -> Array:
         """Return edges that spread geometrically from the median, and close in on 0."""
@@ -104,7 +109,7 @@ class Table:
     def _refine(self, edges: Array, watchful: bool) -> None:
         """Halve the panels until each is resolved, or too small to matter."""
         low, high, depth = edges[:-1], edges[1:], 0
-        kept: list[tuple[Array, Array, Array]] = []
+        kept: list[tuple[Array, ...]] = []
         while len(low):
             if len(low) + sum(len(part[0]) for part in kept) > _MOST_PANELS:
                 raise self._failure(f"its density is too rough for {_MOST_PANELS} panels")
@@ -126,21 +131,19 @@ class Table:
             done = ((resolved | slight) & ~(steep & (depth < 9))) | narrow
             # On a tiny panel with a pole or a jump only the mass counts, and the cdf knows that.
             rough = done & ~resolved & (error > 1e-16)
-            if rough.any():
-                values[rough] = self._mass_between(low[rough], high[rough])[:, None] * np.where(
-                    mass[rough, None] > 0, values[rough] / mass[rough, None], 0.5
-                )
-            kept.append((low[done], high[done], values[done]))
+            values[rough] = self._with_true_mass(low[rough], high[rough], values[rough])
+            kept.append((low[done], high[done], values[done], rough[done]))
             low, high, depth = low[~done], high[~done], depth + 1
             middle = (low + high) / 2
             low, high = np.append(low, middle), np.append(middle, high)
-        low, high, values = map(np.concatenate, zip(*kept, strict=True))
+        low, high, values, rough = map(np.concatenate, zip(*kept, strict=True))
         order = np.argsort(low)
         order = order[: np.flatnonzero(values[order].any(axis=1)).max(initial=0) + 1]
         self.low, self.high, self.values = low[order], high[order], values[order]
+        self.rough = rough[order]
         self.nodes, self.masses = nodes_of(self.low, self.high), self.values * WEIGHTS
 
-    def _beyond(self, rate: float, order: int) -> Array:
+    def beyond(self, rate: float, order: int) -> Array:
         """Return E[(rate Y)**j / j!; Y beyond the last panel], for a tail that is a power."""
         if self.index == np.inf:
             return np.zeros(order + 1)
@@ -156,7 +159,7 @@ class Table:
                 if j >= self.index - 1e-9:
                     break
                 terms = terms * self.nodes
-                rest = self._beyond(unit ** (-1 / j), j)[j] * math.factorial(j)
+                rest = self.beyond(unit ** (-1 / j), j)[j] * math.factorial(j)
                 ratio = result[j - 1] = terms.sum() + rest
                 if self.index == self.length == np.inf and self._cut_short(terms):
                     raise self._failure(f"its moment of order {j} lies too far out in the tail")
@@ -172,26 +175,26 @@ class Table:
         if kind not in self._functions:
             values = self.values * self.nodes if kind == "weighted" else self.values
             if kind == "tail":
-                later = np.append(self.masses[1:].sum(axis=1), self._beyond(1.0, 0))
+                later = np.append(self.masses[1:].sum(axis=1), self.beyond(1.0, 0))
                 above = later[::-1].cumsum()[::-1, None] + values @ TO_REMAINDER
                 values = above * (self.high - self.low)[:, None] / 2
             self._functions[kind] = Piecewise(self.low, self.high, values)
         return self._functions[kind].transform(s)
 
-    def counts(self, shift: float, rate: float, terms: int, order: int) -> tuple[Array, Array]:
-        """Return the weights and tails of a Poisson count whose mean is shift + rate Y."""
+    def rule(self, shift: float, rate: float, terms: int) -> tuple[Array, Array]:
+        """Return values of shift + rate Y and their masses, for Poisson counts up to `terms`."""
         # Poisson probabilities vary on the scale of square roots, so the panels are cut there.
-        cuts = (np.arange(0, math.sqrt(terms + order) + 30, 2.0) ** 2 - shift) / rate
+        cuts = (np.arange(0, math.sqrt(terms) + 30, 2.0) ** 2 - shift) / rate
+        if rate * self.high[0] > 1e-3:  # and P(M = 0) may come from a tiny part of the first
+            cuts = np.append(cuts, 0.25 ** np.arange(-1, 13) / rate)
         cuts = cuts[(cuts > 0) & (cuts < self.high[-1])]
         edges = np.unique(np.concatenate([[0.0], self.high, cuts]))
         low, high = edges[:-1], edges[1:]
         parent = np.searchsorted(self.high, high)
         nodes, values = nodes_of(low, high), self.values[parent]
-        start, width = self.low[parent], (self.high - self.low)[parent]
-        if (cut := high - low < width).any():
-            within = 2 * (nodes[cut] - start[cut, None]) / width[cut, None] - 1
-            found = legendre.legvander(within, POINTS - 1) @ (values[cut] @ TO_LEGENDRE)[..., None]
-            values[cut] = np.maximum(found[..., 0], 0) * ((high - low) / width)[cut, None]
-        mean, mass = (shift + rate * nodes).ravel(), (values * WEIGHTS).ravel()
-        tails = _poisson.tails(terms, order, mean, mass).sum(axis=0) + self._beyond(rate, order)
-        return _poisson.mixture(terms, mean, mass), tails
+        cut = high - low < (self.high - self.low)[parent]
+        half = (high - low)[cut, None] / 2
+        values[cut] = np.exp(self._log_density(nodes[cut])) * half / self.total
+        rough = cut & self.rough[parent]
+        values[rough] = self._with_true_mass(low[rough], high[rough], values[rough])
+        return (shift + rate * nodes).ravel(), (values * WEIGHTS).ravel()

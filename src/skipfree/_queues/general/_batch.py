@@ -1,6 +1,7 @@
 """The models of a batch that are being solved, and the way back to the whole batch."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +14,7 @@ from ..._input import Array, Shape, batch_shape, located, position
 from ..._limits import require_memory
 from ..._options import collecting
 from ..._processes import Process
+from ..._processes._algebra import row_sums
 from ..._status import Status
 from .._result import QueueModel, QueueOptions, screened
 
@@ -20,8 +22,11 @@ FEWEST_STEPS, MOST_STEPS = 16, 2**17
 """Uniformised steps in one service or interarrival time."""
 WORTH_A_TRIAL = 128
 """Steps from which a chain is solved to see if the rest of them matter."""
-MOST_WORK = 2**33
-"""Entries that are touched to form the blocks of one model: some seconds' worth."""
+MOST_WORK = 2**35
+"""Multiplications for the blocks of one model: some seconds' worth."""
+WHOLE = 1e-13
+"""The share of the mean time that the blocks of `chain` may leave out."""
+CHAIN_FAILED = "the chain of this queue could not be solved; try a load further from 1"
 
 
 class Batch:
@@ -63,13 +68,19 @@ class Batch:
         statuses[self.rows[~right]] = status
         raise _Narrowed(Batch(statuses.reshape(self.shape), self.options))
 
-    def solve(self, solver: Callable[..., Any], blocks: Array, *arguments: Any) -> Any:
-        """Return the solution of the chains with these `blocks`, with failures in its status."""
-        # A sweep is told the status of the queue, not those of the chains behind it. The tolerance
-        # keeps the digits of small entries, on which the law of slowly changing phases depends.
-        with collecting():
-            return solver(
-                blocks, *arguments, tol=1e-16, on_error="nan", workers=self.options.workers
+    def solve(self, solver: Callable[..., Any], result: str, blocks: Array, *arguments: Any) -> Any:
+        """Return the solution, whose matrix is named `result`; failures are in its status."""
+        solve = functools.partial(
+            solver, blocks, *arguments, on_error="nan", workers=self.options.workers
+        )
+        with collecting():  # a sweep is told the status of the queue, not of the chains behind it
+            solution = solve()
+            # Slowly changing phases show as small entries, which a tolerance in norm may blur.
+            found = getattr(solution, result)
+            small = (found > 0) & (found < 1e-4 * found.max(axis=(-2, -1), keepdims=True))
+            count, m = blocks.shape[-3:-1]
+            return (
+                solve(tol=1e-16) if small.any() and count**2 * m**3 <= MOST_WORK / 4 else solution
             )
 
 
@@ -78,12 +89,12 @@ class _Narrowed(Exception):
         self.batch = batch
 
 
-CHAIN_FAILED = "the chain of this queue could not be solved; try a load further from 1"
-
-
-def affordable(steps: Array | int, blocks: Array | float, entries: int) -> Any:
-    """Return whether `steps` products with so many `blocks` of so many `entries` are allowed."""
-    return (steps <= MOST_STEPS) & (steps * np.asarray(blocks) * entries <= MOST_WORK)
+def affordable(count: Array | int, steps: Array, laws: int = 1) -> Any:
+    """Return whether `count` powers of the polynomials `steps` may be summed for so many `laws`."""
+    degree, phases = steps.shape[1] - 1, steps.shape[-1]
+    blocks = count * (np.arange(degree + 1) @ row_sums(steps)).max(axis=1) + 200 * degree
+    work = count * blocks * degree * phases**3 * laws
+    return (count <= MOST_STEPS) & ((work <= MOST_WORK) | (count <= 8 * WORTH_A_TRIAL))
 
 
 def too_long(what: str) -> str:
@@ -168,12 +179,12 @@ class Partial(Distribution):
 
     @abc.abstractmethod
     def _raw_moment(self, order: int) -> Array:
-        """Return a moment of the rows, with NaN where an intermediate result overflowed."""
+        """Return a moment of the rows, with NaN where an intermediate result left the range."""
 
     def _moment(self, order: int) -> Array:
         def checked() -> Array:
             values = self._raw_moment(order)
-            message = f"the moment of order {order} overflows; ask for a lower one"
+            message = f"moment {order} leaves the range of doubles on the way; ask for a lower one"
             self._batch.require(~np.isnan(values), message, Status.TOO_LARGE)
             return values
 

@@ -55,8 +55,7 @@ class Epochs:
         rushed = (self.speed + self.decay) * time
         needed = np.minimum(rushed + 10 * np.sqrt(rushed) + 20, 1e9)
         self.terms = int(needed.max())
-        blocks = needed * (np.arange(arrivals.degree + 1) @ row_sums(self.steps)).max(axis=1)
-        self.feasible = affordable(needed, blocks + 200, 4 * arrivals.degree * arrivals.order**2)
+        self.feasible = affordable(needed, self.steps)
 
     def counts(self, lengths: Array, order: int = 0) -> tuple[Array, Array]:
         """Return the law of the number of steps in periods of these `lengths`, (models, count)."""
@@ -122,9 +121,9 @@ class Epochs:
 
 def solve_epochs(batch: Batch, blocks: Array, servers: int) -> Any:
     """Return the solution of the chain that falls by up to `servers` levels at a step."""
-    return (
-        batch.solve(solve_nsf, blocks, servers) if servers > 1 else batch.solve(solve_mg1, blocks)
-    )
+    if servers == 1:
+        return batch.solve(solve_mg1, "G", blocks)
+    return batch.solve(solve_nsf, "first_row", blocks, servers)
 
 
 def _padded(values: Array, before: int, after: int) -> Array:
@@ -262,7 +261,7 @@ class ConstantDelay(Partial, ContinuousDistribution):
         series = np.vstack([np.ones(len(time)), self._tail_series(order - 1)])
         if self._served:
             series = scaled(exponentials(np.ones(1), order), series)
-        return np.where(np.isfinite(series[order]), moment_from(series[order], order, time), np.nan)
+        return moment_from(series[order], order, time)
 
     def _tail_series(self, order: int) -> Array:
         """Return the series of the integral of exp(s x) P(W > x D), period by period.

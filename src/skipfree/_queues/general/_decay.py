@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._input import Array
+from ..._matrix_exponential import perron_root
 from ..._processes._algebra import closed, row_sums
 from ._traffic import Arrivals, Service
 
@@ -18,7 +19,7 @@ def decay_rate(arrivals: Arrivals, service: Service) -> Array:
 
     def excess(r: Array) -> Array:
         gaps = service.mixed([law.tail_transform(-r[:, None])[:, 0].real for law in service.laws])
-        slope = _perron_slope(service.transitions, gaps, r, service.law > 0)
+        slope = _perron_slope(closed(service.transitions), gaps, r, service.law > 0)
         return slope * _growth(arrivals, r * slope) - 1
 
     with np.errstate(divide="ignore"):
@@ -45,20 +46,28 @@ def _growth(arrivals: Arrivals, x: Array) -> Array:
 
 
 def _perron_slope(base: Array, slope: Array, x: Array, recurrent: Array) -> Array:
-    """Return (p(x) - p(0)) / x, where p is the rightmost eigenvalue of base + x slope.
+    """Return p / x, where p is the rightmost eigenvalue of the generator `base` plus x slope.
 
-    The rows of `base` have equal sums, so the ratio is a mean over the left eigenvector and keeps
-    its digits as x nears 0. Only the `recurrent` phases count. An overflow gives inf.
+    Only the `recurrent` phases count. An overflow gives inf.
     """
     finite = np.isfinite(x[:, None, None] * slope).all(axis=(1, 2))
     if base.shape[-1] == 1:
         return np.where(finite, slope[:, 0, 0], np.inf)
+    eye, speed = np.eye(base.shape[-1]), abs(base).max(axis=(1, 2))
     inside = recurrent[:, :, None] & recurrent[:, None, :] & finite[:, None, None]
-    outside = -abs(base).max(axis=(1, 2), keepdims=True) * np.eye(base.shape[-1])
-    matrix = np.where(inside, base + x[:, None, None] * slope, outside)
-    values, vectors = np.linalg.eig(matrix.swapaxes(1, 2))
-    left = abs(vectors[np.arange(len(matrix)), :, values.real.argmax(axis=1)])
-    return np.where(finite, row_sums(left * row_sums(slope)) / row_sums(left), np.inf)
+    lifted = np.where(inside, base + speed[:, None, None] * eye + x[:, None, None] * slope, 0)
+    root = perron_root(lifted)
+    result = (root - speed) / x
+    # Near x = 0 that difference cancels. The ratio is also the mean of the row sums of `slope`
+    # over the left eigenvector, which inverse iteration finds.
+    if (near := finite & (root < 1.01 * speed)).any():
+        shifted = (1 + 1e-13) * eye - (lifted[near] / root[near, None, None]).swapaxes(1, 2)
+        left = 1.0 * recurrent[near, :, None]
+        for _ in range(4):
+            left = np.linalg.solve(shifted, left)
+            left /= left.sum(axis=1, keepdims=True)
+        result[near] = row_sums(left[..., 0] * row_sums(slope[near]))
+    return np.where(finite, result, np.inf)
 
 
 def _rising_root(excess: Callable[[Array], Array], guess: Array, ceiling: Array) -> Array:

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _GOAL = 1e-11
 _NEAR_A_KINK = 1e-5  # the error that is allowed when the terms run out
 _FARTHEST = 1e5  # mean lengths of an exponential tail, from which it is a straight line in logs
-_MOST_ATOMS = 5000
+_MOST_ATOMS = 2000
 _TILTS = np.linspace(0, 1, 9)
 
 
@@ -53,15 +53,14 @@ class InvertedDelay(Partial, ContinuousDistribution):
                 ahead = product(service, ahead)
             column = column + kron(ahead, queue.arrivals.places[:, place, :, None])
         coefficient = product(workload, column)[order, :, 0, 0]
-        moment = moment_from(coefficient, order, 1 / queue.arrivals.rate)
-        moment = np.where(np.isfinite(coefficient), moment, np.nan)
+        moment = moment_from(coefficient, order, 1 / queue.service_rate)
         return np.where(queue.infinite(order), np.inf, moment)
 
     def _decay_rate(self) -> Array:
         return self._solved(lambda: self._queue.decay)
 
     def _scale(self) -> Array:
-        return self._solved(lambda: self._queue.rho / self._queue.arrivals.rate)
+        return self._solved(lambda: 1 / self._queue.service_rate)
 
     def _sf(self, points: Array) -> Array:
         return self._solved(lambda at: np.exp(self._logs("sf", at)[0]), points)
@@ -93,7 +92,26 @@ class InvertedDelay(Partial, ContinuousDistribution):
             # A search for less than the noise would wander off.
             noise = np.where(self._queue.decay > 0, 0, self._noise)[:, None]
             self._require_digits(np.log(noise), np.log(above[rows]))
-        return super()._quantile(below, above)
+        # It would also creep up to an atom, through the points where the inversion is slowest.
+        atom = self._solved(self._atom_at, below)
+        smooth = np.isnan(atom)
+        found = super()._quantile(np.where(smooth, below, 0), np.where(smooth, above, 1))
+        return np.where(smooth, found, atom)
+
+    def _atom_at(self, below: Array) -> Array:
+        """Return the quantiles that are positive atoms, and NaN for the others."""
+        parts = [
+            (m, law.time)
+            for m, law in sum(self._parts, [])
+            if isinstance(law, ConstantLaw) and law.time.any()
+        ]
+        if not parts:
+            return np.full(below.shape, np.nan)
+        masses, places = (np.column_stack(part) for part in zip(*parts, strict=True))
+        after = -np.expm1(self._logs("sf", places)[0])
+        before = after - (masses[:, None] * (places[:, None] == places[..., None])).sum(axis=-1)
+        within = (before[:, None] < below[..., None]) & (below[..., None] <= after[:, None])
+        return np.fmin.reduce(np.where(within, places[:, None], np.nan), axis=-1)
 
     def _require_digits(self, log_errors: Array, logs: Array) -> None:
         self._batch.require(
@@ -191,7 +209,7 @@ class InvertedDelay(Partial, ContinuousDistribution):
         tilt, size = tilts[best], sizes[best] / at
         noise = self._noise[rows] + 1e-15 * (which == "cdf")
         if which == "pdf":
-            noise /= at + self._queue.rho[rows] / self._queue.arrivals.rate[rows]
+            noise /= at + 1 / self._queue.service_rate[rows]
         goal = noise + size * (_GOAL + 1e-13 * tilt * at / (1 - self._queue.rho[rows]))
         values, errors = invert(lambda i, s: self._transform(which, rows[i], s), at, tilt, goal)
         if not (sound := errors <= goal + _NEAR_A_KINK * size).all():
@@ -235,7 +253,7 @@ class InvertedDelay(Partial, ContinuousDistribution):
         work = column = direct = np.zeros(())
         for place in range(queue.arrivals.degree):
             before = power, gap
-            power, gap = power @ one, gap @ moves + power @ one_gap
+            power, gap = _product(power, one), _product(gap, moves) + _product(power, one_gap)
             work = work + kron(gap, blocks[:, :, place + 1])
             ahead, ahead_gap = (
                 kron(row_sums(part)[..., None], places[:, :, place])[..., 0]
@@ -264,6 +282,15 @@ class InvertedDelay(Partial, ContinuousDistribution):
     @functools.cached_property
     def _generator(self) -> Array:
         return self._queue.generator
+
+
+def _product(left: Array, right: Array) -> Array:
+    """Return left @ right, which NumPy is slow to form for many tiny matrices."""
+    if left.shape[-1] > 3:
+        return left @ right
+    return functools.reduce(
+        np.add, (left[..., k, None] * right[..., None, k, :] for k in range(left.shape[-1]))
+    )
 
 
 def _solved_rows(rows: Array, matrix: Array) -> Array:

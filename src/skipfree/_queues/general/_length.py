@@ -100,8 +100,7 @@ class QueueLength(Partial, LevelDistribution):
         series, infinite = self._source.level_series(order)
         kernel = expanded(self._source.kernel(self._arriving), order)[..., None]
         coefficient = product(series, kernel)[order, :, 0, 0]
-        finite = np.where(np.isfinite(coefficient), moment_from(coefficient, order), np.nan)
-        return np.where(infinite, np.inf, finite)
+        return np.where(infinite, np.inf, moment_from(coefficient, order))
 
     def _decay_rate(self) -> Array:
         return self._solved(self._source.level_decay)

@@ -34,18 +34,19 @@ def _finite(values: Array) -> Array:
 
 
 def service_series(queue: "SingleServer", order: int) -> Array:
-    """Return the series of E[exp(s rate X); next mode | mode], at the rate of the arrivals."""
-    moments = [law.binomial_moments(queue.arrivals.rate, order) for law in queue.service.laws]
+    """Return the series of E[exp(s X); next mode | mode], in units of the mean service time."""
+    moments = [law.binomial_moments(queue.service_rate, order) for law in queue.service.laws]
     series = queue.service.mixed([_finite(moment) for moment in moments]).swapaxes(0, 1)
     series[0] = queue.service.transitions
     return series
 
 
 def workload_series(queue: "SingleServer", order: int) -> Array:
-    """Return the series of E[exp(s rate V); V > 0, phase], for the workload V."""
+    """Return the series of E[exp(s V); V > 0, phase], for the workload V in mean service times."""
     capped, service, G = queue.capped_for(order), queue.service, queue.G
     step, arrival_eye = queue.busy_step(G)[:, None], np.eye(queue.arrivals.order)
-    units = (queue.arrivals.rate / queue.speed)[:, None] ** np.arange(order + 1)
+    units = (queue.service_rate / queue.speed)[:, None] ** np.arange(order + 1)
+    units[units > 1e250] = np.nan  # what they multiply has underflowed
     # For each law, the record that falls within a service, with the phase at that height.
     records = [
         power_sum(step, overshoots(w, _finite(t[:, : order + 2])) * units[..., None], identity(G))

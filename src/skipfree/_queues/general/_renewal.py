@@ -20,7 +20,15 @@ from ..._matrix_exponential import MatrixExponential, occupation
 from ..._processes import PH, Process
 from ..._processes._algebra import row_sums
 from ..._status import Status
-from ._batch import CHAIN_FAILED, FEWEST_STEPS, WORTH_A_TRIAL, GeneralModel, affordable, too_long
+from ._batch import (
+    CHAIN_FAILED,
+    FEWEST_STEPS,
+    WHOLE,
+    WORTH_A_TRIAL,
+    GeneralModel,
+    affordable,
+    too_long,
+)
 from ._series import identity, overshoots, power_sum
 
 _NEGLIGIBLE = 1e-20
@@ -61,11 +69,6 @@ class RenewalArrivals(GeneralModel):
         """Return I + S / speed."""
         return self.steps[:, 0] + R @ self.steps[:, 1]
 
-    def _longer(self, terms: int, done: Array) -> Array:
-        """Return for which models a cap of `terms` is not needed, or can be afforded."""
-        blocks = terms * row_sums(self.steps[:, 1]).max(axis=1) + 200
-        return done | affordable(terms, blocks, 8 * self.T.shape[-1] ** 2)
-
     def _rate_matrix(self) -> tuple[Array, int]:
         """Return R, and a cap beyond which either the weights or the powers of a step vanish."""
         terms = FEWEST_STEPS
@@ -81,20 +84,21 @@ class RenewalArrivals(GeneralModel):
                 if done.all():
                     return R, terms
             terms *= 2
-            self.batch.screen(self._longer(terms, done), too_long("R"), Status.TOO_LARGE)
+            self.batch.screen(done | affordable(terms, self.steps), too_long("R"), Status.TOO_LARGE)
 
     def solve_chain(self, blocks: Array) -> Any:
-        return self.batch.solve(solve_gim1, blocks)
+        return self.batch.solve(solve_gim1, "R", blocks)
 
     def whole_blocks(self) -> Array:
         terms = self.terms
         while True:
-            weights, tails = self.law.counts(self.speed, terms, 1)
-            done = tails[:, 1] + terms * tails[:, 0] <= 1e-17 * self.speed * self.law.mean()
-            if (done := done & np.isfinite(tails[:, 1])).all():
-                return self._blocks(weights, tails)
+            excess = self.law.tails(self.speed, terms, 1)[:, 1]
+            if (done := excess / self.law.mean() <= WHOLE * self.speed).all():
+                return self._blocks(*self.law.counts(self.speed, terms))
             terms *= 2
-            self.batch.require(self._longer(terms, done), too_long("`chain`"), Status.TOO_LARGE)
+            self.batch.require(
+                done | affordable(terms, self.steps), too_long("`chain`"), Status.TOO_LARGE
+            )
 
     def length(self) -> LevelDistribution:
         return self._levels(arriving=False)

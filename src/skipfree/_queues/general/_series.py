@@ -4,7 +4,7 @@ A Taylor series has its orders on the first axis. All are in s, with z = exp(s),
 of a generating function is the moment of order j over j!.
 """
 
-from collections.abc import Callable
+import math
 
 import numpy as np
 
@@ -19,27 +19,49 @@ def power_sum(steps: Array, weights: Array, start: Array) -> Array:
     Shapes: `steps` (models, B, m, m), `weights` (models, sums, N), `start` (models, K, m, r), and
     the result (models, sums, degree + 1, m, r). Final coefficients that underflow are dropped.
     """
-    (models, sums, terms), (_, first, m, r) = weights.shape, start.shape
-    growth, width = steps.shape[1] - 1, sums * r
-    multiply: Callable[[Array, Array], Array] = np.multiply if m == 1 else np.matmul
-    sizes = [k for k in range(growth + 1) if steps[:, k].any()]
-    # With the rows first, one product applies a step to every coefficient of every sum.
-    seed = start.transpose(0, 2, 1, 3)[:, :, :, None, :]
-    total = np.zeros((models, m, first * width))
-    for n in range(terms - 1, -1, -1):
-        if n < terms - 1:
-            before, size = total, total.shape[2]
-            total = np.zeros((models, m, size + growth * width))
-            for k in sizes:
-                total[:, :, k * width : k * width + size] += multiply(steps[:, k], before)
-        fresh = seed * weights[:, None, None, :, n, None]
-        total[:, :, : first * width] += fresh.reshape(models, m, first * width)
-        if n % 32 == 0:
-            used = np.flatnonzero(~(abs(total) < 1e-305).all(axis=(0, 1))).max(initial=0)
-            total = total[:, :, : max(used // width + 1, first) * width]
-            needed = 32 * models * m * width * (total.shape[2] // width + min(n, 32) * growth)
-            require_memory(needed, "the blocks of the queue", "solve fewer models at a time")
-    return total.reshape(models, m, -1, sums, r).transpose(0, 3, 2, 1, 4)
+    (models, sums, terms), (m, r) = weights.shape, start.shape[2:]
+    growth = steps.shape[1] - 1
+    # Horner's rule takes `stride` steps at a time, on groups of `span` coefficients. A step is then
+    # one product with a Toeplitz matrix, which runs at the speed of BLAS.
+    stride = max(min(math.isqrt(terms // 2), 96 // (max(growth, 1) * m)), 1)
+    span = max(stride * growth, 1)
+    first = -(-(start.shape[1] + (stride - 1) * growth) // span)
+    _require_room(models * span * m * (span * m + stride * first * r))
+    seeds, power = np.zeros((models, stride, r, first * span, m)), identity(steps)
+    for i in range(stride):
+        seeds[:, i, :, : start.shape[1]] = start.transpose(0, 3, 1, 2)
+        start, power = _convolved(steps, start), _convolved(steps, power)
+    toeplitz = np.zeros((models, span, m, 2 * span, m))
+    for i in range(span):
+        toeplitz[:, i, :, i : i + power.shape[1]] = power.transpose(0, 3, 1, 2)
+    toeplitz, seeds = toeplitz.reshape(models, span * m, -1), seeds.reshape(models, stride, -1)
+    total = np.zeros((models, sums * r, 0, span * m))
+    for n in reversed(range(0, terms, stride)):
+        groups = total.shape[2]
+        _require_room(total.size + models * sums * seeds.shape[2])
+        moved = total.reshape(models, sums * r * groups, span * m) @ toeplitz
+        moved = moved.reshape(models, sums * r, groups, 2, span * m)
+        total = np.zeros((models, sums * r, max(groups + 1, first), span * m))
+        total[:, :, :groups] = moved[..., 0, :]
+        total[:, :, 1 : groups + 1] += moved[..., 1, :]
+        fresh = weights[:, :, n : n + stride] @ seeds[:, : terms - n]
+        total[:, :, :first] += fresh.reshape(models, sums * r, first, span * m)
+        while total.shape[2] > 1 and (abs(total[:, :, -1]) < 1e-305).all():
+            total = total[:, :, :-1]
+    return total.reshape(models, sums, r, -1, m).transpose(0, 1, 3, 4, 2)
+
+
+def _require_room(entries: int) -> None:
+    require_memory(40 * entries, "the blocks of the queue", "solve fewer models at a time")
+
+
+def _convolved(left: Array, right: Array) -> Array:
+    """Return the product of two polynomials of matrices."""
+    length = right.shape[1]
+    result = np.zeros((len(right), left.shape[1] + length - 1, *right.shape[2:]))
+    for k in np.flatnonzero(left.any(axis=(0, 2, 3))):
+        result[:, k : k + length] += left[:, k, None] @ right
+    return result
 
 
 def identity(like: Array) -> Array:
@@ -107,9 +129,10 @@ def ladder_steps(blocks: Array, G: Array) -> Array:
 
 
 def moment_from(coefficient: Array, order: int, unit: Array | float = 1.0) -> Array:
-    """Return order! unit**order coefficient, with no overflow that the result does not have."""
+    """Return order! unit**order coefficient, or NaN if the coefficient has left the range."""
+    lost = ~np.isfinite(coefficient) | ((coefficient < 1e-300) & (order > 30))
     fraction, exponent = np.frexp(coefficient)
     for k in range(1, order + 1):
         fraction, more = np.frexp(fraction * k * unit)
         exponent = exponent + more
-    return np.ldexp(fraction, exponent)
+    return np.where(lost, np.nan, np.ldexp(fraction, exponent))

@@ -25,7 +25,15 @@ from ..._limits import require_memory
 from ..._processes import BMAP, Process
 from ..._processes._algebra import closed, kron, recurrent_phases, row_sums, stationary_law
 from ..._status import Status
-from ._batch import CHAIN_FAILED, FEWEST_STEPS, WORTH_A_TRIAL, GeneralModel, affordable, too_long
+from ._batch import (
+    CHAIN_FAILED,
+    FEWEST_STEPS,
+    WHOLE,
+    WORTH_A_TRIAL,
+    GeneralModel,
+    affordable,
+    too_long,
+)
 from ._decay import decay_rate, length_decay
 from ._delay import InvertedDelay
 from ._length import LevelCurve, QueueLength, convolved
@@ -59,9 +67,11 @@ class SingleServer(GeneralModel):
             f"{len(load)} queues whose chains have {self.phases} phases",
             "use fewer phases or models",
         )
+        self.service_rate = self.arrivals.rate / load
         self.speed = self.service.laws[0].convenient(self.arrivals.speed())
         self.steps = self.arrivals.steps(self.speed)
         self._capped: dict[int, Capped] = {}
+        self._excesses: dict[int, list[Array]] = {}
         # With one phase there is nothing to forget, and the cap can be zero.
         self.G, self.fewest = np.ones((len(load), 1, 1)), 0
         if self.phases > 1:
@@ -124,10 +134,30 @@ class SingleServer(GeneralModel):
         return capped.blocks
 
     def _affordable(self, steps: int) -> Array:
-        sizes = np.arange(self.arrivals.degree + 1)
-        blocks = steps * (sizes @ row_sums(self.steps)).max(axis=1) + 200 * sizes[-1]
-        entries = 4 * len(sizes) * self.arrivals.order**2 * len(self.service.laws)
-        return affordable(steps, blocks, entries) | (steps <= 8 * WORTH_A_TRIAL)
+        return affordable(steps, self.steps, len(self.service.laws))
+
+    def _beyond(self, steps: int) -> tuple[Array, Array]:
+        """Return the probability that a service takes `steps` or more, and the mean excess."""
+        if steps not in self._excesses:
+            self._excesses[steps] = [law.tails(self.speed, steps, 1) for law in self.service.laws]
+        tails = self._excesses[steps]
+        mass, excess = (self.service.average([t[:, j] for t in tails]) for j in (0, 1))
+        return mass, excess
+
+    def _tilted_excess(self, steps: int) -> Array:
+        """Return about E[M u**M; M >= steps], where a step counts u times as a long queue builds.
+
+        If that is negligible, so is the effect of the cap on an exponential tail, at every level.
+        """
+        self._beyond(steps)
+        tilt, sums = 1 + self.decay / self.speed, []
+        for law, (mass, excess) in zip(
+            self.service.laws, (t.T for t in self._excesses[steps]), strict=True
+        ):
+            ratio = np.fmax(excess / (mass + excess), 1 / (1 + law.abscissa() / self.speed))
+            first = np.exp(np.log(np.maximum(mass, 1e-300)) + steps * np.log(tilt))
+            sums.append(steps * first / np.maximum(1 - tilt * ratio, 0) ** 2)
+        return self.service.worst(sums)
 
     def negligible(self, capped: Capped, order: int) -> Array:
         """Return whether the steps beyond the cap add nothing to the moments up to `order`."""
@@ -142,9 +172,20 @@ class SingleServer(GeneralModel):
     def exact_levels(self, steps: int, G: Array) -> Array:
         """Return the highest level that the cap cannot disturb, or a negative number."""
         forgetting = _mixing_time(G, steps * self.arrivals.degree)
-        for step in (self.busy_step(G), self.steps.sum(axis=1)):
-            forgetting = np.where(_mixing_time(step, steps) <= steps, forgetting, np.inf)
-        return _fewest_arrivals(self.steps, steps) - forgetting
+        return np.where(self._mixed(steps, G), _fewest_arrivals(self.steps, steps) - forgetting, -1)
+
+    def _mixed(self, steps: int, G: Array) -> Array:
+        slowest = [
+            _mixing_time(step, steps) for step in (self.busy_step(G), self.steps.sum(axis=1))
+        ]
+        return np.maximum(*slowest) <= steps
+
+    def _forgets(self, steps: int, G: Array) -> Array:
+        """Return whether the phase is forgotten when the work of so many steps is done."""
+        # With one mode, that phase follows the powers of the busy step exactly.
+        return (
+            self._mixed(steps, G) if self.service.order == 1 else self.exact_levels(steps, G) >= 0
+        )
 
     def _first_passage(self) -> Array:
         steps = FEWEST_STEPS
@@ -157,7 +198,7 @@ class SingleServer(GeneralModel):
                 if hopeful.all():
                     solution = self.solve_chain(self.blocks(capped))
                     self.batch.screen(solution.success, CHAIN_FAILED, Status.NOT_CONVERGED)
-                    done |= self.exact_levels(steps, solution.G) >= 0
+                    done |= self._forgets(steps, solution.G)
                     if done.all():
                         self.fewest = steps
                         return np.array(solution.G)
@@ -172,7 +213,7 @@ class SingleServer(GeneralModel):
         steps = self.fewest
         while self.phases > 1:
             done = self.negligible(self.capped(steps, order + 1), order + 1)
-            if done.all() or (done := done | (self.exact_levels(steps, self.G) >= 0)).all():
+            if done.all() or (done := done | self._forgets(steps, self.G)).all():
                 break
             steps *= 2
             message = too_long(f"the moment of order {order}")
@@ -181,15 +222,16 @@ class SingleServer(GeneralModel):
 
     def infinite(self, order: int) -> Array:
         """Return whether lengths and delays have an infinite moment of `order`."""
-        moments = [law.binomial_moments(self.arrivals.rate, order + 1) for law in self.service.laws]
+        moments = [law.binomial_moments(self.service_rate, order + 1) for law in self.service.laws]
         return np.isinf(self.service.worst([moment[:, -1] for moment in moments]))
 
     def solve_chain(self, blocks: Array) -> Any:
-        return self.batch.solve(solve_mg1, blocks)
+        return self.batch.solve(solve_mg1, "G", blocks)
 
     def whole_blocks(self) -> Array:
         steps = max(self.fewest, FEWEST_STEPS)
-        while not (done := self.negligible(self.capped(steps), 1)).all():
+        allowed = WHOLE * self.speed / self.service_rate
+        while not (done := self._beyond(steps)[1] <= allowed).all():
             steps *= 2
             self.batch.require(
                 done | self._affordable(steps), too_long("`chain`"), Status.TOO_LARGE
@@ -204,19 +246,18 @@ class SingleServer(GeneralModel):
     def level_curve(self, which: LevelCurve, kernel: Array, points: Array) -> Array:
         steps, values = max(self.fewest, FEWEST_STEPS), np.ones(points.shape)
         while True:
-            capped = self.capped(steps)
-            mass, excess = (
-                self.service.average([t[:, j] for _, t in capped.counts]) for j in (0, 1)
-            )
+            mass, excess = self._beyond(steps)
             # A bound on the share of time in the busy periods that the cap has changed.
             doubt = ((excess + mass * steps) * self.arrivals.degree / (1 - self.rho) ** 2)[:, None]
             safe = (points <= self.exact_levels(steps, self.G)[:, None]) | (doubt < 1e-300)
-            if (safe | (doubt <= 1e-14 * values)).all():
-                cut = (excess * self.arrivals.rate / self.speed)[:, None]  # from the load
+            light = (self._tilted_excess(steps) / (1 - self.rho))[:, None] * (points + 1.0) <= 1e-15
+            if (safe | light | (doubt <= 1e-14 * values)).all():
+                values = convolved(self._levels(self.capped(steps)), which, kernel, points)
+                # The load that the cap took away belongs to levels beyond the safe ones.
+                cut = np.where(light, 0, (excess * self.arrivals.rate / self.speed)[:, None])
                 spare = 1 - self.rho[:, None]
-                values = spare * convolved(self._levels(capped), which, kernel, points)
-                values = (values + cut * (which == "sf")) / (spare + cut)
-            done = (safe | (doubt <= 1e-14 * values)).all(axis=1)
+                values = (spare * values + cut * (which == "sf")) / (spare + cut)
+            done = (safe | light | (doubt <= 1e-14 * values)).all(axis=1)
             if done.all():
                 return values
             steps *= 2
