@@ -185,7 +185,9 @@ def zeros(found: Any, *, ax: Any = None, **style: Any) -> Any:
         label = {"label": f"multiplicity {count}"} if repeats.max() > 1 else {}
         ax.scatter(z.real[repeats == count], z.imag[repeats == count], **look | label | style)
     ax.set_aspect("equal")
-    return _finished(ax, "Re z", "Im z")
+    if _finished(ax, "Re z", "Im z").get_legend():
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
 
 
 def _variable(result: Any, name: str | None) -> Any:

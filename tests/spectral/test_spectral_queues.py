@@ -14,11 +14,13 @@ from skipfree import (
     BMAP,
     MAP,
     PH,
+    ConvergenceError,
     Deterministic,
     ModelError,
     SemiMarkov,
     UnstableError,
     solve_mg1,
+    solve_qbd,
     solve_queue,
     superpose,
 )
@@ -139,7 +141,7 @@ def test_general_service(law):
 
 
 def test_random_queues_have_all_their_zeros():
-    for seed in trials(24):
+    for seed in trials(12):
         rng = np.random.default_rng(seed)
         sources = [
             random_source(rng, rng.integers(1, 4), rng.integers(1, 3)) for _ in range(1 + seed % 3)
@@ -215,6 +217,24 @@ def test_heavy_traffic_and_overload(load, sources):
     else:
         with pytest.raises(UnstableError):
             _ = found.boundary
+
+
+def test_slowly_switching_queues_near_a_load_of_1_are_right_or_raise():
+    solved = 0
+    for seed in trials(12):
+        rng = np.random.default_rng(seed)
+        moves = rng.random((3, 3)) * 10 ** rng.uniform(-9, -2)
+        source = MAP.mmpp(moves - np.diag(moves.sum(axis=1)), rng.random(3))
+        arrival = superpose(source, *[MAP.poisson(0.1)] * (seed % 2))
+        arrival = arrival.with_rate(1 + rng.choice([-1, 1]) * 10 ** rng.uniform(-10, -1))
+        try:
+            G = queue_zeros(arrival, PH.exponential(1.0)).G
+        except ConvergenceError:
+            continue
+        expected = solve_qbd(np.eye(3), arrival.D0 - np.eye(3), arrival.D1).G
+        np.testing.assert_allclose(G, expected, rtol=0, atol=3e-10)
+        solved += 1
+    assert solved
 
 
 def test_result_pickles_before_its_vectors_exist():

@@ -18,7 +18,7 @@ from .._kernels.determinant import Function, Polynomial, Symbol
 from .._processes._algebra import off_diagonal, stationary_law
 from .._status import Status
 from .clusters import ranks_within
-from .result import Zeros, null_vectors
+from .result import Nulls, Zeros, null_vectors
 from .search import Disk, Found, find_zeros, without_nearest
 
 _ROW_TOL = 1e-10
@@ -154,14 +154,15 @@ def _class_zeros(
     return own, extra, find_zeros(symbol, starts, np.r_[own, extra][divided:], Disk(), _ATTEMPTS)
 
 
-def _nulls(chain: Chain, z: Array, pinned: Array, ranks: Array) -> tuple[Array, Array]:
-    """Return null vectors that vanish on the `pinned` phases, as columns, and their residuals."""
-    vectors, residuals = np.empty((len(chain.sizes), len(z)), dtype=complex), np.empty(len(z))
+def _nulls(chain: Chain, z: Array, errors: Array, pinned: Array, ranks: Array) -> Nulls:
+    """Return null vectors that vanish on the `pinned` phases."""
+    found = []
     for i, zero in enumerate(z):
-        value = np.where(pinned[i, :, None], np.diag(chain.sizes), chain.whole.at(zero)[0])
-        found = null_vectors(value[None], chain.sizes[None], ranks[i : i + 1])
-        vectors[:, i], residuals[i] = found[0][0], found[1][0]
-    return vectors, residuals
+        value, slope, _ = chain.whole.at(zero)
+        value = np.where(pinned[i, :, None], np.diag(chain.sizes), value)
+        slack = errors[i] * abs(slope).sum(axis=1)
+        found.append(null_vectors(value[None], chain.sizes[None], ranks[i : i + 1], slack))
+    return Nulls(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def chain_zeros(chain: Chain, rough: Array | None) -> Zeros:
@@ -185,6 +186,6 @@ def chain_zeros(chain: Chain, rough: Array | None) -> Zeros:
     pinned = ~inside[:, None] & is_closed[classes] & (owners[:, None] != classes)
     # Equal zeros must see the very same matrix, to share one basis.
     shared = found.z[np.searchsorted(labels, labels)]
-    vectors, residuals = _nulls(chain, shared, pinned, ranks_within(labels) * inside)
-    found._set(vectors=vectors, residuals=residuals)
+    nulls = _nulls(chain, shared, found.errors, pinned, ranks_within(labels) * inside)
+    found._set(vectors=nulls.vectors.T, residuals=nulls.residuals, _shaken=nulls.shaken.T)
     return found

@@ -188,21 +188,16 @@ def boundary_vector(blocks: ArrayLike, boundary: ArrayLike | None = None) -> Arr
             "lower the load",
             index=(),
         )
-    basis, what = found.vectors, "the boundary vector"
-    found._check_basis(basis, what)
-    # Row i is the equation of zero i; the one of z = 1 is empty, and gives way to the norm.
-    powers = np.vander(found.z, len(rates), True)
-    system = np.einsum("ik,kri->ir", powers, rates @ basis)
     generator = closed(chain.moves)
     pull = abs(generator).max() or 1.0
     bias = np.linalg.solve(pull * law - generator, chain.drift - drift)
     lifted = np.arange(len(rates)) @ rates.sum(axis=2) - chain.drift
     one = np.flatnonzero((found.z == 1) & (found.errors == 0))[0]
-    system[one] = lifted + (rates.sum(axis=0) - generator) @ bias
-    speeds = abs(rates).sum(axis=(0, 2)) + chain.sizes
-    system /= speeds
-    length = np.linalg.norm(system[one])
-    system[one] /= length
-    found._check_basis(system, what)
-    vector = np.linalg.solve(system, -drift / length * np.eye(m)[one]).real / speeds
-    return read_only(np.maximum(vector, 0))
+
+    def build(z: Array, basis: Array) -> Array:
+        # Row i is the equation of zero i; the one of z = 1 is empty, and gives way to the norm.
+        system = np.einsum("ik,kri->ir", np.vander(z, len(rates), True), rates @ basis)
+        system[one] = lifted + (rates.sum(axis=0) - generator) @ bias
+        return np.linalg.solve(system, -drift * np.eye(m)[one])
+
+    return read_only(np.maximum(found._built("the boundary vector", build).real, 0))

@@ -120,7 +120,7 @@ def _null_vector(
     """Return the null vector and its residual; `slack` is the change of R over the scale of z."""
     if not np.isfinite(value).all():
         raise _stuck(z)
-    vectors, residuals = null_vectors(value[None], (size + slack).sum(axis=1)[None])
+    vectors, _, residuals = null_vectors(value[None], (size + slack).sum(axis=1)[None])
     if residuals[0] > max(_NOT_A_ZERO, 100 * tol):
         raise _stuck(z)
     return read_only(vectors[0]), residuals[0]

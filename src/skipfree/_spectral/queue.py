@@ -17,7 +17,7 @@ from .chain import roots_of_unity
 from .clusters import ranks_within, sorted_labels
 from .factors import Service, Source, shifted
 from .paths import Solutions, follow_paths
-from .result import SAME, Zeros, null_vectors
+from .result import SAME, Nulls, Zeros, null_vectors
 from .rough import rough_G
 from .search import Disk, find_zeros, without_nearest
 
@@ -56,7 +56,7 @@ def _rim(sources: list[Source], service: Service) -> Array:
     kept = abs(roots[:, None] - modes).min(axis=1) < 1e-13
     for source in sources:
         value, _, size = source(roots)
-        kept &= null_vectors(value, size.sum(axis=2))[1] < 1e-14
+        kept &= null_vectors(value, size.sum(axis=2)).residuals < 1e-14
     return roots[kept | (roots == 1)]
 
 
@@ -109,41 +109,47 @@ class QueueZeros(Zeros):
         self._values, self._ranks = values[order], ranks[order]
 
     @functools.cached_property
-    def _factor_nulls(self) -> tuple[list[Array], Array]:
-        """The null vectors of each small equation, the service's first, and the worst residuals."""
+    def _factor_nulls(self) -> list[Nulls]:
+        """The null vectors of each small equation, the service's first."""
         equations: list[tuple[Source | Service, Array, int]] = [(self._server, self.alpha, -1)]
         equations += [(source, self.z, k) for k, source in enumerate(self._sources)]
-        factors, worst = [], np.zeros(len(self))
+        factors = []
         for function, points, k in equations:
-            factors.append(np.empty((len(self), function.order), dtype=complex))
-            # Copies of a multiple eigenvalue must see the very same matrix, to share one basis.
-            own = self._values[:, k]
-            pairs = np.c_[sorted_labels(points, 1e-13), sorted_labels(own, 1e-13)]
-            _, first, which = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
-            same = first[which.ravel()] if self._ranks[:, k].any() else np.arange(len(self))
-            pieces = min(len(self), 1 + len(self) * function.order**2 // 2**18)
+            own, ranks, same = self._values[:, k], self._ranks[:, k], np.arange(len(self))
+            if ranks.any():  # copies of an eigenvalue must see one matrix, to share one basis
+                pairs = np.c_[sorted_labels(points, 1e-13), sorted_labels(own, 1e-13)]
+                _, first, which = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+                same = first[which.ravel()]
+            found, pieces = [], min(len(self), 1 + len(self) * function.order**2 // 2**18)
             for part in np.array_split(np.arange(len(self)), pieces):
-                value, size = shifted(own[same[part]], function(points[same[part]]))
-                factors[-1][part], residuals = null_vectors(
-                    value, size.sum(axis=2), self._ranks[part, k]
-                )
-                worst[part] = np.maximum(worst[part], residuals)
-        return factors, worst
+                matrix = function(points[same[part]])
+                value, size = shifted(own[same[part]], matrix)
+                slack = self.errors[part, None] * (abs(matrix.slope).sum(axis=2) if k >= 0 else 1)
+                found.append(null_vectors(value, size.sum(axis=2), ranks[part], slack))
+            factors.append(Nulls(*map(np.concatenate, zip(*found, strict=True))))
+        return factors
+
+    def _kronecker(self, field: str) -> Array:
+        size = 32 * len(self) ** 2
+        require_memory(size, f"the null vectors of {len(self)} zeros", "superpose fewer sources")
+        product = np.ones((1, len(self)), dtype=complex)
+        for factor in self._factor_nulls:
+            product = (product[:, None] * getattr(factor, field).T).reshape(-1, len(self))
+        return product
 
     @functools.cached_property
     def residuals(self) -> Array:  # type: ignore[override]
         """The largest residual of the small equations, each row scaled to the size of its terms."""
-        return read_only(self._factor_nulls[1])
+        return read_only(np.max([factor.residuals for factor in self._factor_nulls], axis=0))
 
     @functools.cached_property
     def vectors(self) -> Array:  # type: ignore[override]
         """Column i is a right null vector for ``z[i]``: the Kronecker product of the small ones."""
-        size = 32 * len(self) ** 2
-        require_memory(size, f"the null vectors of {len(self)} zeros", "superpose fewer sources")
-        product = np.ones((1, len(self)), dtype=complex)
-        for factor in self._factor_nulls[0]:
-            product = (product[:, None] * factor.T).reshape(-1, len(self))
-        return read_only(product)
+        return read_only(self._kronecker("vectors"))
+
+    @property
+    def _shaken(self) -> Array:  # type: ignore[override]
+        return self._kronecker("shaken")
 
     @functools.cached_property
     def boundary(self) -> Array:
@@ -155,12 +161,14 @@ class QueueZeros(Zeros):
             )
         # The proposition's equations say that the time spent idle in each phase, for each
         # customer, is orthogonal to every null vector but that of z = 1.
-        self._check_basis(self.vectors, "the boundary vector")
-        at_one = (self.z == 1) & (self.errors == 0)
-        idle = np.linalg.solve(self.vectors.T, 1.0 * at_one).real
-        idle *= (1 - self._load) / self._arrival.rate / idle.sum()
-        leaving = idle.reshape(self._server.order, -1) @ -self._arrival.blocks[0]
-        return read_only(np.maximum(leaving.ravel(), 0))
+        at_one = 1.0 * ((self.z == 1) & (self.errors == 0))
+
+        def build(_: Array, basis: Array) -> Array:
+            idle = np.linalg.solve(basis.T, at_one)
+            idle *= (1 - self._load) / self._arrival.rate / idle.sum()
+            return (idle.reshape(self._server.order, -1) @ -self._arrival.blocks[0]).ravel()
+
+        return read_only(np.maximum(self._built("the boundary vector", build).real, 0))
 
 
 def queue_zeros(arrival: BMAP | PH, service: Any) -> QueueZeros:

@@ -1,6 +1,8 @@
 """Zeros with their null vectors, and the matrix G that they make."""
 
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +17,28 @@ SAME = 3e-14
 TRUSTED = 1e-10
 """The largest estimated error with which G or a boundary vector is handed out."""
 _RESOLVED = 1e-8  # the same for a zero
+_ROUNDING = 2e-16
 _NULL = 1e-11  # a singular value that counts as zero, in a matrix whose rows have size 1
 
 
-def null_vectors(matrices: Array, sizes: Array, ranks: Array | None = None) -> tuple[Array, Array]:
+class Nulls(NamedTuple):
+    """A row for each matrix."""
+
+    vectors: Array
+    shaken: Array  # the vectors as other rounding errors might have left them
+    residuals: Array
+
+
+def null_vectors(
+    matrices: Array, sizes: Array, ranks: Array | None = None, slack: Array | float = 0.0
+) -> Nulls:
     """Return a unit null vector of each matrix, and its residual with rows scaled by `sizes`.
 
     `ranks` picks among several independent ones; where there are too few, the first is repeated.
+    `slack` is how far the error of its zero moves each row of a matrix.
     """
-    scaled = matrices / np.where(sizes > 0, sizes, 1)[..., None]
+    sizes = np.where(sizes > 0, sizes, 1)
+    scaled = matrices / sizes[..., None]
     _, values, rows = np.linalg.svd(scaled if scaled.imag.any() else scaled.real)
     each, last = np.arange(len(scaled)), scaled.shape[-1] - 1
     picked = np.full(len(scaled), last) if ranks is None else np.maximum(last - ranks, 0)
@@ -31,7 +46,12 @@ def null_vectors(matrices: Array, sizes: Array, ranks: Array | None = None) -> t
     vectors = rows[each, picked].conj().astype(complex)
     largest = vectors[each, abs(vectors).argmax(axis=1)]
     vectors *= (abs(largest) / largest)[:, None]
-    return vectors, np.linalg.norm((scaled @ vectors[..., None])[..., 0], axis=1)
+    residuals = np.linalg.norm((scaled @ vectors[..., None])[..., 0], axis=1)
+    # Rounding mixes in each other singular vector, in inverse proportion to its value.
+    blur = np.maximum((slack / sizes).max(axis=1, keepdims=True), _ROUNDING)
+    shares = blur / np.maximum(values, 10 * blur) * np.exp(1j * np.arange(last + 1) ** 2)
+    shares[each, picked] = 0
+    return Nulls(vectors, vectors + (shares[:, None] @ rows.conj())[:, 0], residuals)
 
 
 def ill_conditioned(what: str, cause: str) -> ConvergenceError:
@@ -73,6 +93,7 @@ class Zeros(Frozen):
     residuals: Array
     errors: Array
     iterations: int
+    _shaken: Array
 
     def _arrange(self, z: Array, errors: Array, minimal: Array, iterations: int) -> Array:
         """Store the zeros in order, and return that order."""
@@ -98,18 +119,22 @@ class Zeros(Frozen):
         Its entries have absolute accuracy. If V is too ill-conditioned for an error of 1e-10,
         this raises `ConvergenceError`.
         """
-        basis, z = self.vectors[:, self.minimal], self.z[self.minimal]
-        self._check_basis(basis, "G")
-        G = np.linalg.solve(basis.T, (basis * z).T).T
+        G = self._built("G", lambda z, basis: np.linalg.solve(basis.T, (basis * z).T).T)
         fault = max(abs(G.imag).max(), -G.real.min(), G.real.sum(axis=1).max() - 1)
         if not fault <= TRUSTED:
             raise ill_conditioned("G", f"the result is {fault:.1e} from being substochastic")
         return read_only(np.ascontiguousarray(np.maximum(G.real, 0)))
 
-    def _check_basis(self, basis: Array, what: str) -> None:
-        """Raise if solving with `basis` would magnify the errors beyond trust."""
+    def _built(self, what: str, build: Callable[[Array, Array], Array]) -> Array:
+        """Return `build(z, vectors)` for the minimal zeros, unless their errors would spoil it.
+
+        Independent null vectors are not enough: one whose zero lies beside a zero outside the
+        disk is itself uncertain. So the result is built again from disturbed ones.
+        """
+        z, errors = self.z[self.minimal], self.errors[self.minimal]
+        basis = self.vectors[:, self.minimal]
         values = np.linalg.svd(basis, compute_uv=False)
-        error = max(self.errors.max(), self.residuals.max(), 2e-16)
+        error = max(errors.max(), self.residuals.max(), _ROUNDING)
         if not error * values[0] <= TRUSTED * values[-1]:
             condition = values[0] / max(values[-1], 1e-300)
             raise ill_conditioned(
@@ -117,6 +142,16 @@ class Zeros(Frozen):
                 f"the null vectors have condition number {condition:.1e}, and the zeros errors "
                 f"up to {error:.1e}",
             )
+        try:
+            result = build(z, basis)
+            other = build(
+                z + errors * np.exp(1j * np.arange(len(z))), self._shaken[:, self.minimal]
+            )
+        except np.linalg.LinAlgError:
+            raise ill_conditioned(what, "its equations are singular") from None
+        if not (change := abs(result - other).max()) <= TRUSTED:
+            raise ill_conditioned(what, f"rounding in the null vectors moves it by {change:.1e}")
+        return result
 
     def __len__(self) -> int:
         return len(self.z)

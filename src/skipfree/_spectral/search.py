@@ -102,7 +102,9 @@ def _confirm(symbol: Symbol, search: Newton, sought: int, disk: Disk) -> tuple[A
         surplus = len(members) - count if abs(number - count) < 0.25 else len(own)
         if surplus > 0:
             failed[own[-surplus:]] = True
-        elif len(own) < len(members) or radius <= 1e-12 * max(disk.floor, abs(centre)):
+        elif len(own) < len(members):  # rounding cannot tell these from a known zero
+            errors[own] = np.maximum(errors[own], radius / 2)
+        elif radius <= 1e-12 * max(disk.floor, abs(centre)):
             errors[own] = np.maximum(errors[own], 2e-16 * abs(centre))
         else:
             gap = abs(np.delete(centres, label) - centre).min(initial=2 * disk.radius)
