@@ -25,6 +25,7 @@ STARTS = [None, "lattice"]
 
 def generator(blocks):
     blocks = np.array(blocks, dtype=float)
+    np.fill_diagonal(blocks[1], 0)
     blocks[1] -= np.diag(blocks.sum(axis=(0, 2)))
     return blocks
 
