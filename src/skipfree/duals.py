@@ -168,7 +168,8 @@ def _dual(given: ArrayLike, row_tol: float | None, *, transposed: bool, twisted:
         shape,
         "the phases of `blocks` are reducible, or their stationary law spans over 150 decades",
     )
-    tau, weights = np.ones(len(chain.law)), np.ones_like(chain.law)
+    tau: Array = np.ones(len(chain.law))
+    weights = np.ones_like(chain.law)
     if transposed:
         chain, weights = reverse(chain, chain.law)[0], chain.law
     if twisted:

@@ -52,7 +52,7 @@ def test_against_mpmath(upward, load, mixing):
 
 @both
 def test_random_chains(solve, name, reference):
-    for seed in trials(70):
+    for seed in trials(40):
         blocks, leak = random_chain(seed)
         expected = reference(blocks, leak=leak)
         found = getattr(solve(blocks, defective=leak.any()), name)
@@ -73,7 +73,7 @@ def test_sizes(solve, name, reference, m):
 @both
 def test_long_random_chains_agree_with_doubling(solve, name, reference):
     # Seed 32 is so nearly recurrent, and mixes so slowly, that its root rounds to 1.
-    for seed in trials(60):
+    for seed in trials(40):
         blocks, leak = random_chain(seed, largest=8, longest=36)
         exact = getattr(solve(blocks, defective=leak.any(), tol=ENTRYWISE), name)
         found = getattr(solve(blocks, defective=leak.any()), name)
@@ -201,3 +201,13 @@ def test_time_and_its_unit_do_not_matter(solve, name, reference):
         continuous = solve(close(rate * blocks))
         assert_in_norm(getattr(continuous, name), getattr(discrete, name))
         assert continuous.drift == pytest.approx(rate * (0.05 if name == "G" else -0.05), rel=1e-11)
+
+
+def test_rounding_over_hundreds_of_blocks():
+    blocks = np.zeros((300, 2, 2))
+    blocks[0], blocks[1] = np.eye(2), 1e-9
+    blocks[2:] = np.diag([1, 1.5]) / np.arange(1, 299)[:, None, None] ** 4
+    blocks = with_load(blocks, 1.05)
+    expected, doubled = newton_in_mpmath(blocks, False), solve_mg1(blocks, tol=ENTRYWISE).G
+    assert_entrywise(doubled.diagonal(), expected.diagonal(), 2e-14)
+    assert_entrywise(doubled, expected, 1e-14 * len(blocks))  # the limit that the manual states

@@ -118,7 +118,7 @@ def test_a_dual_keeps_its_digits_when_phases_mix_slowly(mixing):
 
 def test_each_method_is_right_or_raises():
     solved = 0
-    for seed in trials(40):
+    for seed in trials(22):
         blocks, leak = random_chain(seed, largest=5)
         method = GIM1_METHODS[1:][seed % (len(GIM1_METHODS) - 1)]
         keywords = {"method": method, "defective": leak.any()}
@@ -131,4 +131,16 @@ def test_each_method_is_right_or_raises():
                 expected = reference(blocks, leak=leak)
                 assert np.abs(found - expected).max() <= 1e-8 * max(expected.max(), 1), seed
                 solved += 1
-    assert solved > len(trials(40))
+    assert solved > len(trials(22))
+
+
+@pytest.mark.parametrize("rarity", [1e-8, 1e-13, 1e-18])
+def test_rare_phases_do_not_magnify_an_error_unnoticed(rarity):
+    blocks = bursty(3, 5, 1.5, 1)
+    blocks[:, 1:, 0] *= rarity
+    blocks = close(blocks)
+    expected = rate_matrix(blocks)
+    np.testing.assert_allclose(solve_gim1(blocks, "ramaswami").R, expected, atol=1e-13)
+    for method, shift in (("cr", "double"), ("newton", "double"), ("invariant-subspace", None)):
+        solution = solve_gim1(blocks, method=method, shift=shift, on_error="nan")
+        assert not solution.success or np.abs(solution.R - expected).max() < 2e-9

@@ -50,7 +50,8 @@ def _solve_reversed(method: Method, dual: str, chain: Chain, options: Options) -
 
     def solve_those_it_can(chain: Chain, options: Options) -> Outcome:
         outcome = _unsolved(chain)
-        apply(method.solve, chain, options, method.defective | ~chain.leak.any(axis=-1), outcome)
+        allowed = np.asarray(method.defective | ~chain.leak.any(axis=-1))
+        apply(method.solve, chain, options, allowed, outcome)
         return outcome
 
     return solve_through(solve_those_it_can, chain, similarity, options)

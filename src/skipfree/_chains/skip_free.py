@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import ModelError
-from .._input import Array, as_blocks
+from .._input import Array, Shape, as_blocks
 from .._method import Chain, Method, Outcome, flat_start, solve_valid, uniformise
 from .._options import RAISE, Abilities, Callback, Options, one_of, parse
 from .._snapshot import Snapshot
 from .._solution import Facts, new_facts
-from .._status import Status
+from .._status import TRANSIENT, Status
 from .blocks import EPS, as_rates, facts_with_room, padded, run_kernel, settle_blocks, trimmed
 from .methods import GIM1_METHODS, MG1_METHODS, named
 from .routes import solve_for_g, solve_for_r
@@ -21,7 +21,7 @@ from .solutions import GIM1Solution, MG1Solution
 
 DUALS = ("auto", "ramaswami", "bright")
 _AUTO = Abilities()
-_LARGEST_RESIDUAL = 1e-10
+_AUTO_ERROR, _NAMED_ERROR = 5e-14, 1e-9
 _Solution = TypeVar("_Solution", MG1Solution, GIM1Solution)
 
 
@@ -195,7 +195,8 @@ def _solve(
 ) -> _Solution:
     """Fill in `solution`. `dual` is None for a chain of M/G/1 type."""
     whole, eps = as_blocks("blocks", given)
-    shape, m = whole.shape[:-3], whole.shape[-1]
+    shape: Shape = whole.shape[:-3]
+    m = whole.shape[-1]
     facts = facts_with_room(whole, 0 if method is None else 6)
     blocks, output = trimmed(whole, 3), np.empty((*shape, m, m))
     kept = Snapshot(whole)
@@ -229,15 +230,42 @@ def _run_named(
         solve = partial(solve_for_g, method) if dual is None else partial(solve_for_r, method, dual)
     chain, status = uniformise(padded(blocks, 3), eps, options, facts, upward=direct)
     outcome = solve_valid(solve, chain, status, options)
+    if not direct and (options.on_error == "nan" or Status.INVALID not in status):
+        through_dual = (chain.recurrence == TRANSIENT) | (dual is not None)
+        _check_way_back(blocks, eps, options, outcome, through_dual, upward=dual is not None)
     output[...] = outcome.matrix.reshape(output.shape)
-    status = outcome.status.reshape(shape)
     run_kernel(blocks, eps, options, facts, output, upward=dual is not None, known=True)
-    if dual is not None and (status != Status.INVALID).all() | (options.on_error == "nan"):
-        # A method vouches for the dual's solution only, and the way back can magnify its error.
-        allowed = max(_LARGEST_RESIDUAL, 100 * (options.tol or 0))
-        wrong = ~(facts.residual <= allowed * np.maximum(output.max(axis=(-2, -1)), 1))
-        status[wrong & (status == Status.SUCCESS)] = Status.BREAKDOWN
-    return status, outcome.iterations.reshape(shape)
+    return outcome.status.reshape(shape), outcome.iterations.reshape(shape)
+
+
+def _check_way_back(
+    blocks: Array, eps: float, options: Options, outcome: Outcome, models: Array, *, upward: bool
+) -> None:
+    """Refuse the answers of those `models` that the default method does not confirm.
+
+    A method vouches for the dual's solution only, and undoing the dual multiplies an error by as
+    much as the spread of its weights. A residual would not show that in a slow or rare phase.
+    """
+    chosen = np.flatnonzero(models & (outcome.status == Status.SUCCESS))
+    if not chosen.size:
+        return
+    plain = Options(
+        defective=options.defective,
+        row_tol=options.row_tol,
+        on_error="nan",
+        workers=options.workers,
+    )
+    found = outcome.matrix[chosen]
+    given, expected = blocks.reshape(-1, *blocks.shape[-3:])[chosen], np.empty_like(found)
+    run_kernel(given, eps, plain, new_facts(chosen.shape, 0), expected, upward=upward)
+    with np.errstate(invalid="ignore"):
+        error = np.abs(found - expected).max(axis=(1, 2)) / np.maximum(expected.max(axis=(1, 2)), 1)
+    if options.method == "auto":
+        wrong = ~(error <= (options.tol or _AUTO_ERROR))
+        outcome.matrix[chosen[wrong]] = expected[wrong]
+    else:
+        wrong = ~(error <= max(_NAMED_ERROR, 30 * (options.tol or 0)))
+        outcome.status[chosen[wrong]] = Status.BREAKDOWN
 
 
 def _auto_on_dual(chain: Chain, options: Options) -> Outcome:

@@ -18,6 +18,8 @@ cdef struct Strip:
     Mat rates, older  # of leaving the top level: [killed | down | back to it | out]
     Mat times, traps  # `times` times those rates gives probabilities
     Mat ended, track, out  # from the bottom: [killed | down], and `out`, which slides along `track`
+    Mat ended_before, ended_since, ending  # before this round, in it, and on the newest level
+    Mat mass, spent  # the row sums of `out` are their difference
     Mat factor, sums
 
 
@@ -41,6 +43,8 @@ cdef int make_strip(Work* w, Problem* p, Strip* s) except -1 nogil:
     s.times, s.factor = matrix(w, m, m)[0], matrix(w, m, m)[0]
     s.traps, s.sums = matrix(w, m, 1)[0], matrix(w, m, 1)[0]
     s.ended, s.track = matrix(w, m, m + 1)[0], matrix(w, m, 2 * s.reach)[0]
+    s.ended_since, s.ending = matrix(w, m, m + 1)[0], matrix(w, m, m + 1)[0]
+    s.spent, s.mass = matrix(w, m, 1)[0], matrix(w, m, 1)[0]
     copy(w, ends_of(w, s.base, 0), p.model.leak)
     fill(w, down_of(w, s.base, m), 0)
     for k in range(1, p.count):
@@ -66,10 +70,23 @@ cdef int add_top(Work* w, Strip* s, Mat below) except -1 nogil:
 
 cdef void extend_bottom(Work* w, Strip* s) noexcept nogil:
     """Follow what jumped from the bottom to the level that was just added."""
+    cdef Py_ssize_t i
     multiply(w, s.factor, part(w, s.out, 0, 0, s.m, s.m), s.times)
     s.out = part(w, s.out, 0, s.m, s.m, s.reach)
     multiply_add(w, s.out, s.factor, out_of(w, s, s.rates))
-    multiply_add(w, s.ended, s.factor, ends_of(w, s.rates, s.m))
+    multiply(w, s.ending, s.factor, ends_of(w, s.rates, s.m))
+    # Level after level rounds alike, so errors would pile up. Small changes are therefore summed
+    # among themselves, and the total of `out` is held to what they leave of it.
+    add(w, s.ended_since, s.ended_since, s.ending)
+    add(w, s.ended, s.ended_before, s.ended_since)
+    add_row_sums(w, s.spent, s.ending)
+    row_sums(w, s.sums, s.out)
+    for i in range(s.m * w.width):
+        if s.spent.p[i] < s.sums.p[i]:
+            s.sums.p[i] = (s.mass.p[i] - s.spent.p[i]) / s.sums.p[i]
+        else:
+            s.mass.p[i], s.spent.p[i], s.sums.p[i] = s.sums.p[i], 0, 1
+    times(w, s.out, s.out, s.sums)
 
 
 cdef int cross_upper(Work* w, Strip* s, Mat lower, Mat crossed, Mat back) except -1 nogil:
@@ -84,7 +101,10 @@ cdef int cross_upper(Work* w, Strip* s, Mat lower, Mat crossed, Mat back) except
     fill(w, s.track, 0)
     s.out = part(w, s.track, 0, 0, m, s.reach)
     copy(w, s.out, out_of(w, s, bottom))
-    copy(w, s.ended, ends_of(w, bottom, m))
+    row_sums(w, s.mass, s.out)
+    fill(w, s.spent, 0)
+    s.ended_before = ends_of(w, bottom, m)
+    fill(w, s.ended_since, 0)
     copy(w, ends_of(w, crossed, m), ends_of(w, lower, m))
     fill(w, out_of(w, s, crossed), 0)
     fill(w, back, 0)
