@@ -20,7 +20,7 @@ def _line(blocks):
     from line_solver.lib.thirdparty import smc
 
     row = np.hstack(blocks)
-    # Its Newton iteration loses to its functional one from m = 20, and by minutes at m = 50.
+    # Its Newton iteration loses to its functional one at m = 20, and is too slow to time beyond.
     solvers = (smc.mg1_fi, smc.mg1_ni) if len(row) < 20 else (smc.mg1_fi,)
     return {f"LINE {solve.__name__}": partial(solve, row) for solve in solvers}
 
