@@ -24,7 +24,7 @@ TO_REMAINDER = -legendre.legval(NODES, legendre.legint(TO_LEGENDRE.T, lbnd=1))
 _TO_TAYLOR = WEIGHTS[:, None] * np.vander(-NODES, 32, True) / special.factorial(range(32))
 
 _TAYLOR_REACH, _GAUSS_REACH = 4.0, 14.0
-_NEGLIGIBLE = 48.0  # the log of the share below which a panel is left out
+_NEGLIGIBLE = 41.0  # the log of the share below which a panel is left out
 
 
 def nodes_of(low: Array, high: Array) -> Array:

@@ -173,13 +173,20 @@ class Table:
     def transform(self, kind: Kind, s: Array) -> Array:
         """Return a Laplace transform at a flat array of points."""
         if kind not in self._functions:
-            values = self.values * self.nodes if kind == "weighted" else self.values
-            if kind == "tail":
-                later = np.append(self.masses[1:].sum(axis=1), self.beyond(1.0, 0))
-                above = later[::-1].cumsum()[::-1, None] + values @ TO_REMAINDER
-                values = above * (self.high - self.low)[:, None] / 2
-            self._functions[kind] = Piecewise(self.low, self.high, values)
+            self._functions[kind] = self._function(kind)
         return self._functions[kind].transform(s)
+
+    def _function(self, kind: Kind) -> Piecewise:
+        if kind != "tail":
+            factor = self.nodes if kind == "weighted" else 1
+            return Piecewise(self.low, self.high, self.values * factor)
+        masses = self.masses.sum(axis=1)
+        later = np.append(masses[1:], self.beyond(1.0, 0))
+        above = later[::-1].cumsum()[::-1, None] + self.values @ TO_REMAINDER
+        # One panel will do for the stretch on which the tail is 1.
+        flat = max(int(np.searchsorted(masses.cumsum(), 1e-18)) - 1, 0)
+        low, high = np.append(0.0, self.low[flat + 1 :]), self.high[flat:]
+        return Piecewise(low, high, above[flat:] * (high - low)[:, None] / 2)
 
     def rule(self, shift: float, rate: float, terms: int) -> tuple[Array, Array]:
         """Return values of shift + rate Y and their masses, for Poisson counts up to `terms`."""

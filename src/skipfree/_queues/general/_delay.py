@@ -69,14 +69,23 @@ class InvertedDelay(Partial, ContinuousDistribution):
         return self._solved(lambda at: np.exp(self._logs("pdf", at)[0]), points)
 
     def _cdf(self, points: Array) -> Array:
-        def below(at: Array) -> Array:
-            values = -np.expm1(self._logs("sf", at)[0])
-            if (small := values < 0.1).any():
-                direct = np.exp(self._logs("cdf", np.where(small, at, 0))[0])
-                values = np.where(small, direct, values)
-            return values
+        return self._solved(lambda at: self._below(at, self._logs("sf", at)[0]), points)
 
-        return self._solved(below, points)
+    def _below(self, points: Array, log_tails: Array) -> Array:
+        """Return the cdf, which needs an inversion of its own only where it is small."""
+        values = 0 - np.expm1(log_tails)
+        if (small := values < 1e-3).any():
+            direct = np.exp(self._logs("cdf", np.where(small, points, 0))[0])
+            values = np.where(small, direct, values)
+        return values
+
+    def _shortfall(self, points: Array, below: Array, above: Array) -> Array:
+        def gap(at: Array, low: Array, high: Array) -> Array:
+            logs = self._logs("sf", at)[0]  # one inversion serves both sides
+            lower = np.log(low / self._below(at, np.where(high < low, -np.inf, logs)))
+            return np.where(high < low, logs - np.log(high), lower)
+
+        return self._solved(gap, points, below, above)
 
     def _logsf(self, points: Array) -> Array:
         def checked(at: Array) -> Array:

@@ -31,7 +31,7 @@ from ._batch import (
 )
 from ._series import identity, overshoots, power_sum
 
-_NEGLIGIBLE = 1e-20
+_NEGLIGIBLE = 1e-17
 
 
 class RenewalArrivals(GeneralModel):
