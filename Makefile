@@ -24,7 +24,7 @@ campaign: test
 lint: $(VENV)/has-lint
 	ruff check .
 	ruff format --check .
-	cython-lint $(filter-out csrc/%,$(KERNELS))
+	@cython-lint $(filter-out csrc/%,$(KERNELS))
 	mypy
 
 bench: build $(VENV)/has-bench
@@ -48,15 +48,15 @@ $(VENV)/bin/python:
 # One dependency group of pyproject.toml.
 $(VENV)/has-%: pyproject.toml | $(VENV)/bin/python
 	$(PIP) install --group $*
-	touch $@
+	@touch $@
 
 $(VENV)/installed: $(VENV)/has-build
 	$(PIP) install --no-build-isolation --editable .
-	touch $@ $(VENV)/built
+	@touch $@ $(VENV)/built
 
 $(VENV)/built: $(KERNELS) setup.py | $(VENV)/installed
-	test -z "$$(find $^ -newer $@)" || $(BIN)/python setup.py --quiet build_ext --inplace
-	touch $@
+	@test -z "$$(find $^ -newer $@)" || $(BIN)/python setup.py --quiet build_ext --inplace
+	@touch $@
 
 clean:
 	rm -rf build dist wheelhouse src/*.egg-info src/skipfree/_kernels/*.so $(VENV)
