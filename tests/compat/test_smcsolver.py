@@ -79,6 +79,51 @@ def test_options_choose_the_algorithm(options, expected):
     assert (smc.MG1_CR(np.hstack(MG1), **options) == skipfree.solve_mg1(MG1, **expected).G).all()
 
 
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("QBD_CR", {"Mode": "Shift", "MaxNumIt": 50, "RAPComp": 0}),
+        ("QBD_LR", {"Mode": "Shift", "MaxNumIt": 50, "RAPComp": 0}),
+        ("QBD_FI", {"Mode": "U-based", "MaxNumIt": 10000, "StartValue": 0, "RAPComp": 0}),
+        ("QBD_NI", {"Mode": "Sylvest", "MaxNumIt": 50, "RAPComp": 0}),
+        ("QBD_IS", {"Mode": "Schur", "MaxNumIt": 50, "RAPComp": 0}),
+        ("MG1_CR", {"Mode": "ShiftPWCR", "MaxNumRoot": 2048, "EpsilonValue": 1e-16}),
+        ("MG1_CR", {"Mode": "PWCR", "ShiftType": "one", "MaxNumIt": 50}),
+        ("MG1_FI", {"Mode": "U-Based", "ShiftType": "one", "StartValue": 0, "NonZeroBlocks": 0}),
+        ("MG1_FI", {"MaxNumIt": 10000, "NonZeroBlocks": [1, 2, 3]}),
+        ("MG1_NI", {"Mode": "RealSchurShift", "MaxNumIt": 50, "EpsilonValue": 1e-14}),
+        ("MG1_NI", {"ShiftType": "tau"}),
+        ("MG1_RR", {"Mode": "Direct", "MaxNumIt": 50}),
+        ("MG1_IS", {"Mode": "Schur", "MaxNumIt": 50}),
+    ],
+)
+def test_defaults_written_out(name, options):
+    if name.startswith("QBD"):
+        assert_allclose(getattr(smc, name)(*QBD, Verbose=0, **options)[0], minimal(QBD), 1e-10)
+        return
+    assert_allclose(getattr(smc, name)(np.hstack(MG1), Verbose=0, **options), minimal(MG1), 1e-10)
+    found = smc.GIM1_R(np.hstack(GIM1), "A", name[-2:], **options)
+    assert_allclose(found, minimal(GIM1, False), 1e-10)
+
+
+def test_nonzero_blocks():
+    spread = np.insert(MG1, 3, 0, axis=0)
+    found = smc.MG1_FI(np.hstack(MG1), NonZeroBlocks=np.array([[1.0, 2.0, 4.0]]))
+    assert_allclose(found, minimal(spread), 1e-10)
+
+
+def test_empty_options_are_absent():
+    a, empty = [0.5, 0.25, 0.25], {"Boundary": [], "MaxNumComp": [], "Verbose": 0}
+    expected = smc.MG1_pi([], a, 1)
+    assert_allclose(smc.MG1_pi([], a, 1, InputPiZero=[], **empty), expected)
+    assert_allclose(smc.NSF_pi([], a, 1, FirstBlockRow=[], **empty), expected)
+    assert_allclose(smc.MG1_pi([], a, 1, MaxNumComp=np.inf), expected)
+
+
+def test_rounding_in_fast_rates_is_not_taken_for_discrete_time():
+    assert_allclose(smc.QBD_pi(3e20, -1e20, 1 / 3 + 1e-15)[:2], [2 / 3, 2 / 9])
+
+
 def test_start_value_and_iteration_limit():
     with pytest.raises(ConvergenceError):
         smc.MG1_FI(np.hstack(MG1), MaxNumIt=5, StartValue=np.zeros((2, 2)))
@@ -167,6 +212,10 @@ def test_cutting_off_mass_warns(call):
         (lambda: smc.QBD_CR(*QBD, RAPComp=1), "RAPComp"),
         (lambda: smc.QBD_CR(*QBD, StartValue=np.eye(2)), "StartValue"),
         (lambda: smc.QBD_IS(*QBD, MaxNumIt=9), "does not iterate"),
+        (lambda: smc.QBD_FI(*QBD, StartValue=1), "`StartValue` has shape"),
+        (lambda: smc.MG1_FI(np.hstack(MG1), NonZeroBlocks=[1, 3, 2]), "NonZeroBlocks"),
+        (lambda: smc.MG1_FI(np.hstack(MG1), NonZeroBlocks=[1, 2, 1e15]), "memory"),
+        (lambda: smc.QBD_pi(1, -1 + 1e-12, 1 - 1e-12, MaxNumComp=10**15), "lower `MaxNumComp`"),
         (lambda: smc.QBD_LR(*QBD, MaxNumIt=0), "MaxNumIt"),
         (lambda: smc.MG1_CR(np.hstack(MG1), Mode="PWCR", ShiftType="tau"), "does not shift"),
         (lambda: smc.MG1_CR(np.hstack(MG1), ShiftType="double"), "'dbl'"),

@@ -7,12 +7,15 @@ import numpy as np
 
 from .._errors import ModelError
 from .._input import Array, as_count, as_real
+from .._limits import require_memory
 from .._options import one_of
 
 _SHIFT_TYPES = {"one": "one", "tau": "tau", "dbl": "double"}
 _FUNCTIONAL = {"U-Based": "u-based", "Traditional": "traditional", "Natural": "natural"}
 _FUNCTIONAL |= {f"Shift{mode}": method for mode, method in _FUNCTIONAL.items()}
 _SIGN, _SCHUR = {"MSignBalzer": "invariant-subspace"}, {"Schur": "invariant-subspace-schur"}
+_ZERO_IS_ABSENT = ("Verbose", "RAPComp", "NonZeroBlocks")
+_DEFAULT_ITERATIONS = 50  # SMCSolver's, which it also has for the mode that does not iterate
 
 ROUTINES: dict[str, tuple[dict[str, str], tuple[str, ...]]] = {
     "QBD_CR": ({"Shift": "cr", "Basic": "cr"}, ("ShiftType",)),
@@ -21,12 +24,13 @@ ROUTINES: dict[str, tuple[dict[str, str], tuple[str, ...]]] = {
     "QBD_NI": ({"Sylvest": "newton"}, ("StartValue",)),
     "QBD_IS": (_SCHUR | _SIGN, ()),
     "MG1_CR": ({"ShiftPWCR": "cr", "PWCR": "cr"}, ("ShiftType", "MaxNumRoot", "EpsilonValue")),
-    "MG1_FI": (_FUNCTIONAL, ("ShiftType", "StartValue")),
+    "MG1_FI": (_FUNCTIONAL, ("ShiftType", "StartValue", "NonZeroBlocks")),
     "MG1_NI": (
-        {"RealSchur": "newton", "RealSchurShift": "newton"},
+        {"RealSchurShift": "newton", "RealSchur": "newton"},
         ("ShiftType", "StartValue", "EpsilonValue"),
     ),
-    "MG1_RR": ({"DispStruct": "ramaswami-reduction"}, ()),
+    # The two differ in how they store the iterates, and SMCSolver has had each as its default.
+    "MG1_RR": (dict.fromkeys(("DispStruct", "Direct"), "ramaswami-reduction"), ()),
     "MG1_IS": (_SIGN | _SCHUR, ()),
 }
 """The method of each `Mode`, the default first, and the options besides `Mode` and `MaxNumIt`."""
@@ -46,6 +50,8 @@ def scalar(value: Any) -> Any:
 
 def flag(name: str, value: Any) -> bool:
     """Return an option that is 0 or 1."""
+    if is_empty(value):
+        return False
     if np.size(value) != 1 or scalar(value) not in (0, 1):
         raise ModelError(f"`{name}` is {value!r}; pass 0 or 1")
     return bool(scalar(value))
@@ -55,32 +61,38 @@ def accepted(routine: str, options: Mapping[str, Any], names: tuple[str, ...]) -
     """Return the options that were given a value, after refusing those that are not in `names`."""
     given = {}
     for name, value in options.items():
-        if name in ("Verbose", "RAPComp") and np.array_equal(scalar(value), 0):
+        if name in _ZERO_IS_ABSENT and np.array_equal(scalar(value), 0):
+            continue
+        if is_empty(value) and name in (*names, *_ZERO_IS_ABSENT, "Boundary", "InputPiZero"):
             continue
         if name not in names:
             way_out = f"its options are {', '.join(names)}" if names else "it has no options"
             if name == "Verbose":
                 way_out = "nothing here prints, so call the solver itself with history=True"
             raise ModelError(f"{routine} cannot honour `{name}`; {way_out}")
-        if not is_empty(value):
-            given[name] = value
+        given[name] = value
     return given
 
 
-def keywords(routine: str, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the solver's keywords for the `options` of one of `ROUTINES`."""
-    modes, names = ROUTINES[routine]
-    given = accepted(routine, options, ("Mode", "MaxNumIt", *names))
-    mode = scalar(given.get("Mode", next(iter(modes))))
-    if not isinstance(mode, str) or mode not in modes:
+def _given(routine: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    return accepted(routine, options, ("Mode", "MaxNumIt", *ROUTINES[routine][1]))
+
+
+def keywords(routine: str, options: Mapping[str, Any], m: int) -> dict[str, Any]:
+    """Return the solver's keywords for the `options` of one of `ROUTINES`, with `m` phases."""
+    modes, given = ROUTINES[routine][0], _given(routine, options)
+    asked = scalar(given.get("Mode", next(iter(modes))))
+    # SMCSolver's help spells the default both 'U-Based' and 'U-based'.
+    mode = next((name for name in modes if name.lower() == str(asked).lower()), None)
+    if mode is None:
         raise ModelError(
-            f"{routine} cannot honour Mode={mode!r}; choose from {', '.join(map(repr, modes))}"
+            f"{routine} cannot honour Mode={asked!r}; choose from {', '.join(map(repr, modes))}"
         )
+    kind = one_of("ShiftType", scalar(given.get("ShiftType", "one")), _SHIFT_TYPES)
     result: dict[str, Any] = {"method": modes[mode]}
     if "Shift" in mode:
-        kind = one_of("ShiftType", scalar(given.get("ShiftType", "one")), _SHIFT_TYPES)
         result["shift"] = _SHIFT_TYPES[kind]
-    elif "ShiftType" in given:
+    elif kind != "one":
         shifted = next(name for name in modes if "Shift" in name)
         raise ModelError(
             f"Mode={mode!r} does not shift, so it cannot honour `ShiftType`; leave that out, or "
@@ -88,15 +100,43 @@ def keywords(routine: str, options: Mapping[str, Any]) -> dict[str, Any]:
         )
     elif not routine.endswith("IS"):  # there, moving the unit root is part of the algorithm
         result["shift"] = "none"
-    if mode == "Schur" and "MaxNumIt" in given:
+    for name, keyword in (("MaxNumIt", "max_iter"), ("MaxNumRoot", "max_roots")):
+        if name in given:
+            result[keyword] = as_count(name, scalar(given[name]), 1)
+    if mode == "Schur" and result.pop("max_iter", None) not in (None, _DEFAULT_ITERATIONS):
         raise ModelError(
             "Mode='Schur' does not iterate, so it cannot honour `MaxNumIt`; leave that out, or "
             "pass Mode='MSignBalzer'"
         )
-    for name, keyword in (("MaxNumIt", "max_iter"), ("MaxNumRoot", "max_roots")):
-        if name in given:
-            result[keyword] = as_count(name, scalar(given[name]), 1)
-    return result | {"start": given.get("StartValue"), "tol": scalar(given.get("EpsilonValue"))}
+    if "StartValue" in given:
+        start = given["StartValue"]
+        zero = np.array_equal(scalar(start), 0)
+        result["start"] = np.zeros((m, m)) if zero else matrix("StartValue", start, m, m)
+    return result | {"tol": scalar(given.get("EpsilonValue"))}
+
+
+def problem(routine: str, row: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the solver's `blocks` and keywords for a block `row` and an ``MG1_`` routine."""
+    blocks, given = block_row(row), _given(routine, options)
+    if "NonZeroBlocks" in given:
+        blocks = _with_zeros(blocks, given["NonZeroBlocks"])
+    return {"blocks": blocks, **keywords(routine, options, blocks.shape[-1])}
+
+
+def _with_zeros(blocks: Array, numbers: Any) -> Array:
+    """Return all the blocks, given A0 and those that have these `numbers`."""
+    places = np.append(0, as_real("NonZeroBlocks", numbers)[0])
+    whole = np.isfinite(places).all() and (places == np.floor(places)).all()
+    if len(places) != len(blocks) or not whole or (np.diff(places) <= 0).any():
+        raise ModelError(
+            f"`NonZeroBlocks` is {places[1:]}; give each block after A0 its number, "
+            f"{len(blocks) - 1} in all, as whole numbers that rise from 1 or more"
+        )
+    size = 8 * (float(places[-1]) + 1) * blocks[0].size
+    require_memory(size, "the blocks up to the last of `NonZeroBlocks`", "use shorter jumps")
+    result = np.zeros((int(places[-1]) + 1, *blocks.shape[1:]), blocks.dtype)
+    result[places.astype(int)] = blocks
+    return result
 
 
 def matrix(name: str, value: Any, rows: int | None = None, columns: int | None = None) -> Array:

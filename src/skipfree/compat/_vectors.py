@@ -1,5 +1,6 @@
 """What SMCSolver's `_pi` functions need besides the solvers."""
 
+import sys
 import warnings
 from typing import Any
 
@@ -8,11 +9,13 @@ import numpy as np
 from .._errors import ModelError, UnstableError
 from .._geometric import MatrixGeometric
 from .._input import Array, as_count
+from .._limits import require_memory
 from .._matrix_exponential import perron_root
 from .._processes._algebra import off_diagonal, recurrent_phases, stationary_law
 from .._status import Status
-from ._arguments import scalar, split
+from ._arguments import is_empty, scalar, split
 
+MOST_LEVELS = 500
 NEGLIGIBLE_MASS = 1e-10
 SLACK = 1e-6
 """The error allowed in a G or R that the caller brings, perhaps from a linear iteration."""
@@ -20,9 +23,12 @@ SLACK = 1e-6
 
 def flat_vector(levels: Any, most: Any, multiple: int = 1) -> Array:
     """Return the levels end to end, up to a `multiple` that holds all but a negligible mass."""
-    most, count = as_count("MaxNumComp", scalar(most), 1), 64
+    most, count = MOST_LEVELS if is_empty(most) else scalar(most), 64
+    most = sys.maxsize if np.array_equal(most, np.inf) else as_count("MaxNumComp", most, 1)
     while count < most and levels.sf(count - 1) > NEGLIGIBLE_MASS:
         count *= 2
+    size = 32.0 * min(count, most) * levels.level(1).size
+    require_memory(size, "a vector with so many levels", "lower `MaxNumComp`")
     beyond = levels.sf(range(min(count, most)))
     needed = int(np.count_nonzero(beyond > NEGLIGIBLE_MASS)) + 1
     if needed > most:
@@ -78,20 +84,21 @@ def geometric_levels(r: Array, falls: Array, rises: Array | None, names: str) ->
             rates = rates[:m] + r @ rates[m:]
         else:
             rates = np.hstack([rates, column("Boundary", rises)])
-        # Returns to the same state cancel in the diagonal, so the input sets the scale of a row.
-        own = [*falls.diagonal(), *([] if rises is None else rises[size:].diagonal())]
-        scale = np.maximum(np.abs(own), np.abs(rates).max(axis=1))
-        law = _law(rates, scale, np.pad(r.any(axis=1), (len(rates) - m, 0)), names)
+        own = np.append(falls.diagonal(), [] if rises is None else rises[size:].diagonal())
+        law = _law(rates, own, np.pad(r.any(axis=1), (len(rates) - m, 0)), names)
     head, start = (law, law @ r) if rises is None else (law[:size], law[size:])
     status = np.zeros((), np.int8)
     return MatrixGeometric(status, head.sum(keepdims=True), start, r, vectors=head, sizes=(size, m))
 
 
-def _law(rates: Array, scale: Array, rising: Array, names: str) -> Array:
-    """Check the chain watched on its first levels, in either time, and return its law."""
+def _law(rates: Array, own: Array, rising: Array, names: str) -> Array:
+    """Check the chain watched on its first levels, in either time, and return its law.
+
+    Returns to the same state cancel in the diagonal, so the input's `own` shows the scale of a row.
+    """
     moves, sums = off_diagonal(rates), rates.sum(axis=1)
-    discrete = np.median(sums) > 0.5 and rates.diagonal().min() > -SLACK
-    allowed = SLACK * (1 if discrete else scale)
+    discrete = np.median(sums) > 0.5 and own.min() > -SLACK
+    allowed = SLACK * (1 if discrete else np.maximum(np.abs(own), np.abs(rates).max(axis=1)))
     wrong = ~(np.isfinite(sums) & (np.abs(sums - discrete) <= allowed))
     wrong |= moves.min(axis=1) < -allowed
     if wrong.any():

@@ -22,8 +22,19 @@ from .._input import Array, as_count
 from .._matrix_exponential import perron_root
 from .._options import one_of
 from .._qbd import solve_qbd
-from ._arguments import accepted, block_row, flag, is_empty, keywords, matrix, scalar, split, square
-from ._vectors import check_g, flat_vector, geometric_levels
+from ._arguments import (
+    accepted,
+    block_row,
+    flag,
+    is_empty,
+    keywords,
+    matrix,
+    problem,
+    scalar,
+    split,
+    square,
+)
+from ._vectors import MOST_LEVELS, check_g, flat_vector, geometric_levels
 
 __all__ = [
     "GIM1_Caudal",
@@ -53,12 +64,12 @@ _DUALS = {"A": "auto", "R": "ramaswami", "B": "bright"}
 
 def _qbd(routine: str, blocks: tuple[ArrayLike, ...], options: dict[str, Any]) -> _Triple:
     down, local, up = (square(f"A{k}", block) for k, block in enumerate(blocks))
-    solution = solve_qbd(down, local, up, **keywords(routine, options))
+    solution = solve_qbd(down, local, up, **keywords(routine, options, len(down)))
     return solution.G.copy(), solution.R.copy(), solution.U.copy()
 
 
 def _mg1(routine: str, row: ArrayLike, options: dict[str, Any]) -> Array:
-    return solve_mg1(block_row(row), **keywords(routine, options)).G.copy()
+    return solve_mg1(**problem(routine, row, options)).G.copy()
 
 
 def QBD_CR(A0: ArrayLike, A1: ArrayLike, A2: ArrayLike, **options: Any) -> _Triple:
@@ -77,12 +88,7 @@ def QBD_CR(A0: ArrayLike, A1: ArrayLike, A2: ArrayLike, **options: Any) -> _Trip
 def QBD_LR(A0: ArrayLike, A1: ArrayLike, A2: ArrayLike, **options: Any) -> _Triple:
     """Solve ``G = A0 + A1 G + A2 G^2`` by logarithmic reduction, and return G, R and U.
 
-    Parameters
-    ----------
-    A0, A1, A2 : array_like, (m, m)
-        One level down, within the level, and one level up.
-    **options
-        ``Mode``: "Shift" (default) or "Basic". ``ShiftType``, ``MaxNumIt``.
+    The arguments and options are those of `QBD_CR`.
     """
     return _qbd("QBD_LR", (A0, A1, A2), options)
 
@@ -90,13 +96,8 @@ def QBD_LR(A0: ArrayLike, A1: ArrayLike, A2: ArrayLike, **options: Any) -> _Trip
 def QBD_FI(A0: ArrayLike, A1: ArrayLike, A2: ArrayLike, **options: Any) -> _Triple:
     """Solve ``G = A0 + A1 G + A2 G^2`` by a functional iteration, and return G, R and U.
 
-    Parameters
-    ----------
-    A0, A1, A2 : array_like, (m, m)
-        One level down, within the level, and one level up.
-    **options
-        ``Mode``: "U-Based" (default), "Traditional" or "Natural", or one of those after "Shift".
-        ``ShiftType``, ``StartValue``, ``MaxNumIt``.
+    The blocks are as for `QBD_CR`. ``Mode`` is "U-Based" (default), "Traditional" or "Natural", or
+    one of those after "Shift". The other options are ``ShiftType``, ``StartValue``, ``MaxNumIt``.
     """
     return _qbd("QBD_FI", (A0, A1, A2), options)
 
@@ -104,12 +105,8 @@ def QBD_FI(A0: ArrayLike, A1: ArrayLike, A2: ArrayLike, **options: Any) -> _Trip
 def QBD_NI(A0: ArrayLike, A1: ArrayLike, A2: ArrayLike, **options: Any) -> _Triple:
     """Solve ``G = A0 + A1 G + A2 G^2`` by Newton's method, and return G, R and U.
 
-    Parameters
-    ----------
-    A0, A1, A2 : array_like, (m, m)
-        One level down, within the level, and one level up.
-    **options
-        ``Mode``: "Sylvest". ``StartValue``, ``MaxNumIt``.
+    The blocks are as for `QBD_CR`. ``Mode`` is "Sylvest". The other options are ``StartValue`` and
+    ``MaxNumIt``.
     """
     return _qbd("QBD_NI", (A0, A1, A2), options)
 
@@ -117,12 +114,8 @@ def QBD_NI(A0: ArrayLike, A1: ArrayLike, A2: ArrayLike, **options: Any) -> _Trip
 def QBD_IS(A0: ArrayLike, A1: ArrayLike, A2: ArrayLike, **options: Any) -> _Triple:
     """Solve ``G = A0 + A1 G + A2 G^2`` by an invariant subspace, and return G, R and U.
 
-    Parameters
-    ----------
-    A0, A1, A2 : array_like, (m, m)
-        One level down, within the level, and one level up.
-    **options
-        ``Mode``: "Schur" (default), or "MSignBalzer", which takes ``MaxNumIt``.
+    The blocks are as for `QBD_CR`. ``Mode`` is "Schur" (default), or "MSignBalzer", which takes
+    ``MaxNumIt``.
     """
     return _qbd("QBD_IS", (A0, A1, A2), options)
 
@@ -147,7 +140,7 @@ def QBD_pi(
     R: ArrayLike,
     *,
     Boundary: ArrayLike | None = None,
-    MaxNumComp: int = 500,
+    MaxNumComp: int = MOST_LEVELS,
     **options: Any,
 ) -> Array:
     """Solve ``pi_0 (B1 + R B0) = pi_0`` and ``pi_(k+1) = pi_k R``; return the levels end to end.
@@ -190,13 +183,8 @@ def MG1_CR(A: ArrayLike, **options: Any) -> Array:
 def MG1_FI(A: ArrayLike, **options: Any) -> Array:
     """Solve ``G = A0 + A1 G + A2 G^2 + ...`` by a functional iteration.
 
-    Parameters
-    ----------
-    A : array_like, (m, m K)
-        ``[A0 A1 ...]``, where A0 goes one level down.
-    **options
-        ``Mode``: "U-Based" (default), "Traditional" or "Natural", or one of those after "Shift".
-        ``ShiftType``, ``StartValue``, ``MaxNumIt``.
+    A is as for `MG1_CR`, and the options as for `QBD_FI`. With ``NonZeroBlocks``, A holds only A0
+    and the blocks that have those numbers.
     """
     return _mg1("MG1_FI", A, options)
 
@@ -204,13 +192,8 @@ def MG1_FI(A: ArrayLike, **options: Any) -> Array:
 def MG1_NI(A: ArrayLike, **options: Any) -> Array:
     """Solve ``G = A0 + A1 G + A2 G^2 + ...`` by Newton's method.
 
-    Parameters
-    ----------
-    A : array_like, (m, m K)
-        ``[A0 A1 ...]``, where A0 goes one level down.
-    **options
-        ``Mode``: "RealSchur" (default) or "RealSchurShift". ``ShiftType``, ``StartValue``,
-        ``MaxNumIt``, ``EpsilonValue``.
+    A is as for `MG1_CR`. ``Mode`` is "RealSchurShift" (default) or "RealSchur". The other options
+    are ``ShiftType``, ``StartValue``, ``MaxNumIt`` and ``EpsilonValue``.
     """
     return _mg1("MG1_NI", A, options)
 
@@ -218,12 +201,8 @@ def MG1_NI(A: ArrayLike, **options: Any) -> Array:
 def MG1_RR(A: ArrayLike, **options: Any) -> Array:
     """Solve ``G = A0 + A1 G + A2 G^2 + ...`` by the Ramaswami reduction.
 
-    Parameters
-    ----------
-    A : array_like, (m, m K)
-        ``[A0 A1 ...]``, where A0 goes one level down.
-    **options
-        ``Mode``: "DispStruct". ``MaxNumIt``.
+    A is as for `MG1_CR`. The options are ``MaxNumIt`` and ``Mode``: "DispStruct" (default) or
+    "Direct", which have the same iterates. The structure is used in both.
     """
     return _mg1("MG1_RR", A, options)
 
@@ -231,12 +210,7 @@ def MG1_RR(A: ArrayLike, **options: Any) -> Array:
 def MG1_IS(A: ArrayLike, **options: Any) -> Array:
     """Solve ``G = A0 + A1 G + A2 G^2 + ...`` by an invariant subspace.
 
-    Parameters
-    ----------
-    A : array_like, (m, m K)
-        ``[A0 A1 ...]``, where A0 goes one level down.
-    **options
-        ``Mode``: "MSignBalzer" (default), which takes ``MaxNumIt``, or "Schur".
+    A is as for `MG1_CR`. ``Mode`` is "MSignBalzer" (default), which takes ``MaxNumIt``, or "Schur".
     """
     return _mg1("MG1_IS", A, options)
 
@@ -268,7 +242,7 @@ def MG1_pi(
     G: ArrayLike,
     *,
     Boundary: ArrayLike | None = None,
-    MaxNumComp: int = 500,
+    MaxNumComp: int = MOST_LEVELS,
     **options: Any,
 ) -> Array:
     """Solve ``pi P = pi`` for an M/G/1-type chain, and return the levels end to end.
@@ -316,7 +290,7 @@ def GIM1_R(A: ArrayLike, Dual: str = "A", Algor: str = "CR", **options: Any) -> 
     """
     dual = _DUALS[one_of("Dual", scalar(Dual), _DUALS)]
     routine = "MG1_" + one_of("Algor", scalar(Algor), ("CR", "FI", "NI", "RR", "IS"))
-    return solve_gim1(block_row(A), dual=dual, **keywords(routine, options)).R.copy()
+    return solve_gim1(dual=dual, **problem(routine, A, options)).R.copy()
 
 
 def GIM1_Caudal(A: ArrayLike, *, Dual: int = 0) -> float:
@@ -339,7 +313,7 @@ def GIM1_pi(
     R: ArrayLike,
     *,
     Boundary: ArrayLike | None = None,
-    MaxNumComp: int = 500,
+    MaxNumComp: int = MOST_LEVELS,
     **options: Any,
 ) -> Array:
     """Solve ``pi_0 (B1 + R B2 + ...) = pi_0``, ``pi_(k+1) = pi_k R``; return the levels end to end.
@@ -391,7 +365,7 @@ def NSF_pi(
     A: ArrayLike,
     G: ArrayLike,
     *,
-    MaxNumComp: int = 500,
+    MaxNumComp: int = MOST_LEVELS,
     FirstBlockRow: int = 0,
     **options: Any,
 ) -> Array:
