@@ -6,6 +6,8 @@ values of that shape. What they return for a failed model is replaced by NaN.
 """
 
 import abc
+import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +21,7 @@ from ._input import Array, Shape, as_count, as_real
 from ._limits import require_memory
 
 HIGHEST_LEVEL = 2**62
-"""Levels are 64-bit integers; a higher argument is taken as this one."""
+"""Levels are 64-bit integers. No probability is left at this one, and `logsf` is a line."""
 HIGHEST_MOMENT = 170
 """The last order whose factorial is a double."""
 
@@ -39,6 +41,7 @@ class Distribution(Frozen, abc.ABC):
 
     shape: Shape
     status: Any
+    _half_step = 0.0  # of doubles just below 1, where rounding a probability moves a quantile
 
     @abc.abstractmethod
     def _cdf(self, points: Array) -> Array: ...
@@ -57,6 +60,10 @@ class Distribution(Frozen, abc.ABC):
     def _variance(self) -> Array:
         second = self._moment(2)
         return np.where(np.isinf(second), np.inf, np.maximum(second - self._moment(1) ** 2, 0))
+
+    def _deviation(self) -> Array:
+        """Override this where the variance may lie beyond the range of doubles."""
+        return np.sqrt(self._variance())
 
     @abc.abstractmethod
     def _decay_rate(self) -> Array:
@@ -99,12 +106,12 @@ class Distribution(Frozen, abc.ABC):
     def ppf(self, q: ArrayLike) -> Any:
         """min {x >= 0 : P(X <= x) >= q}."""
         below = self._probabilities(q)
-        return self._inverse(below, 1 - below)
+        return self._inverse(below, 1 - below + self._half_step * (below < 1))
 
     def isf(self, q: ArrayLike) -> Any:
         """min {x >= 0 : P(X > x) <= q}."""
         above = self._probabilities(q)
-        return self._inverse(1 - above, above)
+        return self._inverse(1 - above - self._half_step * (above > 0.5), above)
 
     def median(self) -> Any:
         """min {x >= 0 : P(X <= x) >= 1/2}."""
@@ -120,7 +127,7 @@ class Distribution(Frozen, abc.ABC):
 
     def std(self) -> Any:
         """sqrt(E[(X - E[X])**2])."""
-        return np.sqrt(self.var())
+        return self._per_model(self._deviation)
 
     def moment(self, n: int) -> Any:
         """E[X**n], for a whole number n from 0 to 170."""
@@ -141,7 +148,7 @@ class Distribution(Frozen, abc.ABC):
     def _shaped(self, values: Array, tail: Shape = ()) -> Any:
         """Turn (models, ...) values into a fresh result, with NaN for the models that failed."""
         result = np.array(values, dtype=float).reshape(self.shape + tail)
-        result[np.asarray(self.status) != 0] = np.nan
+        result[self.status != 0] = np.nan
         return result[()]
 
     def _per_model(self, hook: Callable[[], Array]) -> Any:
@@ -218,6 +225,8 @@ class Distribution(Frozen, abc.ABC):
 class LevelDistribution(Distribution):
     """A batch of distributions on the levels 0, 1, 2, ..."""
 
+    _half_step = 2.0**-54  # so that ppf(cdf(k)) and isf(sf(k)) are k
+
     @abc.abstractmethod
     def _pmf(self, points: Array) -> Array: ...
 
@@ -225,6 +234,16 @@ class LevelDistribution(Distribution):
         """P(X = k)."""
         levels = self._argument("k", k)
         return self._evaluate(self._pmf, np.where(levels == np.floor(levels), levels, -1), 0.0, 0.0)
+
+    def logsf(self, x: ArrayLike) -> Any:
+        """log P(X > x)."""
+        values, further = super().logsf(x), self._argument("x", x) / HIGHEST_LEVEL - 1
+        if not (further > 0).any():
+            return values
+        half = super().logsf(np.full(further.shape, HIGHEST_LEVEL / 2))
+        with np.errstate(all="ignore"):
+            line = values + 2 * (values - half) * further
+        return np.where((further > 0) & (values > -np.inf), line, values)[()]
 
     def _points(self, values: Array) -> Array:
         return np.minimum(values, HIGHEST_LEVEL).astype(np.int64)
@@ -242,18 +261,60 @@ class LevelDistribution(Distribution):
         return high
 
 
+class PhasedLevels(LevelDistribution):
+    """The levels of a chain, each with its phases."""
+
+    _sizes: tuple[int, ...]
+    """The number of phases on levels 0, 1, ...; the last runs on. Empty if they are not known."""
+
+    @abc.abstractmethod
+    def _level(self, size: int, points: Array) -> Array:
+        """Return the probabilities by phase, with shape (models, count, size)."""
+
+    def level(self, k: ArrayLike) -> Any:
+        """P(X = k, phase = i), with the phases along a last axis.
+
+        Levels that are asked for together must have the same number of phases.
+        """
+        if not self._sizes:
+            raise ModelError("this distribution has no phases; use pmf(), or those of the chain")
+        levels = self._argument("k", k)
+        if ((levels < 0) | (levels != np.floor(levels))).any():
+            raise ModelError("`k` must hold levels, which are whole numbers from 0")
+        sizes = np.array(self._sizes)[np.minimum(levels, len(self._sizes) - 1).astype(int)]
+        size = int(sizes.flat[0]) if sizes.size else self._sizes[-1]
+        if (sizes != size).any():
+            raise ModelError(
+                f"these levels have {sizes.min()} to {sizes.max()} phases; ask for levels of one "
+                "size at a time"
+            )
+        return self._evaluate(functools.partial(self._level, size), levels, 0.0, 0.0, (size,))
+
+
 TIE = 1e-14
 """A level whose cdf or sf misses the wanted one by this share or less is taken to meet it."""
 
 
-def from_binomial_moments(binomial: Array, order: int) -> Array:
-    """Return E[X**order] from E[C(X, j)], j = 0 ... order, along the last axis."""
-    surjections = np.zeros(order + 1)
-    surjections[0] = 1
-    for _ in range(order):
-        surjections = np.arange(order + 1) * (surjections + np.roll(surjections, 1))
-    terms = binomial[..., : order + 1]
-    return np.where(terms == 0, 0, terms * surjections).sum(axis=-1)
+def widened(mantissa: Array, exponent: Array | float) -> Array:
+    """Return mantissa * 2**exponent, for whole exponents of any type and size."""
+    return np.ldexp(mantissa, np.fmin(np.fmax(exponent, -3000), 3000).astype(np.intc))
+
+
+@functools.lru_cache(maxsize=64)
+def _differences(order: int, offset: int) -> tuple[Array, Array]:
+    """Return mantissas and exponents of the forward differences of k**order at `offset`."""
+    row, mantissas, exponents = [(offset + j) ** order for j in range(order + 1)], [], []
+    while row:
+        exponents.append(row[0].bit_length())
+        mantissas.append(row[0] / (1 << exponents[-1]))
+        row = [b - a for a, b in itertools.pairwise(row)]
+    return np.array(mantissas), np.array(exponents)
+
+
+def from_binomial_moments(binomial: Array, order: int, offset: int = 0) -> Array:
+    """Return E[(offset + X)**order] from E[C(X, j)], j = 0 ... order, along the last axis."""
+    mantissas, exponents = _differences(order, offset)
+    return widened(binomial[..., : order + 1] * mantissas, exponents).sum(axis=-1)
 
 
 class ContinuousDistribution(Distribution):

@@ -1,17 +1,15 @@
 """Distributions whose first levels are listed and whose tail, if any, is matrix-geometric."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ._batch import run
-from ._distribution import LevelDistribution, from_binomial_moments
-from ._errors import ConvergenceError, ModelError
-from ._input import Array
+from ._distribution import PhasedLevels, from_binomial_moments, widened
+from ._errors import ConvergenceError
+from ._input import Array, spread
 from ._kernels.levels import Ask, Totals
 from ._matrix_exponential import perron_root
 from ._snapshot import Snapshot
@@ -38,11 +36,7 @@ class Law(NamedTuple):
     blocks: Sequence[Array] = ()
 
 
-def _widened(mantissa: Array, exponent: Array) -> Array:
-    return np.ldexp(mantissa, np.clip(np.nan_to_num(exponent), -3000, 3000).astype(np.intc))
-
-
-class MatrixGeometric(LevelDistribution):
+class MatrixGeometric(PhasedLevels):
     """P(X = k) is listed for k < L, and P(X = L + j) = start R^j end.
 
     Besides the methods of every `LevelDistribution`, `level` gives probabilities by phase.
@@ -104,7 +98,7 @@ class MatrixGeometric(LevelDistribution):
             _means=means,
             _levels=levels,
             _vectors=vectors,
-            _sizes=tuple(sizes),
+            _sizes=() if vectors is None else tuple(sizes),
             _blocks=blocks if law.delicate.any() else None,
         )
 
@@ -113,34 +107,11 @@ class MatrixGeometric(LevelDistribution):
     """(..., 2): E[X] and E[max(X - L, 0)]."""
     _levels: int
     _vectors: Array | None
-    _sizes: tuple[int, ...]
     _blocks: Snapshot | None
-
-    def level(self, k: ArrayLike) -> Any:
-        """P(X = k, phase = i), with the phases along a last axis.
-
-        Levels that are asked for together must have the same number of phases.
-        """
-        if self._vectors is None:
-            raise ModelError("this distribution has no phases; use pmf(), or those of the chain")
-        levels = self._argument("k", k)
-        if ((levels < 0) | (levels != np.floor(levels))).any():
-            raise ModelError("`k` must hold levels, which are whole numbers from 0")
-        sizes = np.array(self._sizes)[np.minimum(levels, len(self._sizes) - 1).astype(int)]
-        size = int(sizes.flat[0]) if sizes.size else self._sizes[-1]
-        if (sizes != size).any():
-            raise ModelError(
-                f"these levels have {sizes.min()} to {sizes.max()} phases; ask for levels of one "
-                "size at a time"
-            )
-        listed = functools.partial(self._listed_level, size)
-        return self._evaluate(
-            lambda at: self._at(at, listed, "level", 0.0, (size,)), levels, 0.0, 0.0, (size,)
-        )
 
     def _flat(self, array: Array, axes: int) -> Array:
         core = array.shape[array.ndim - axes :]
-        return np.broadcast_to(array, self.shape + core).reshape(self._models, *core)
+        return spread(array, self.shape + core).reshape(self._models, *core)
 
     def _ask(self, question: str, points: Array | None, *core: int) -> Array:
         answers = np.empty(self.shape + core)
@@ -170,17 +141,21 @@ class MatrixGeometric(LevelDistribution):
             result[:, ~early] = self._ask(question, offsets, offsets.size, *phases)[:, order]
         return result
 
-    def _normalised(self, values: Array, levels: Array | slice) -> Array:
-        """Turn (models, count, ...) values on the scale of those levels into probabilities."""
+    def _normalised(self, values: Array, levels: Array | slice) -> tuple[Array, Array]:
+        """Turn (models, count, ...) values on the scale of those levels into probabilities.
+
+        They come as mantissas, and exponents that broadcast with them.
+        """
         norm = self._flat(self._law.norm, 1)
         exponents = self._flat(self._law.exponents[..., levels], 1) + norm[:, 1:]
         extra = (..., *[None] * (values.ndim - 2))
-        return _widened(values * norm[:, :1][extra], exponents[extra])
+        return values * norm[:, :1][extra], exponents[extra]
 
-    def _listed_pmf(self, levels: Array | slice) -> Array:
+    def _listed_pmf(self, levels: Array | slice) -> tuple[Array, Array]:
         return self._normalised(self._flat(self._law.weights[..., levels], 1), levels)
 
-    def _listed_level(self, size: int, levels: Array) -> Array:
+    def _listed_level(self, size: int, levels: Array) -> tuple[Array, Array]:
+        """Return listed levels by phase, as `_normalised` does. The tail's first is one too."""
         assert self._vectors is not None
         last = len(self._sizes) - 1
         starts = np.cumsum([0, *self._sizes])[np.minimum(levels, last)]
@@ -192,27 +167,29 @@ class MatrixGeometric(LevelDistribution):
         above = self._flat(self._law.above[..., levels, :], 2)
         return above[..., 0], above[..., 1]
 
+    def _listed_cdf(self, levels: Array) -> Array:
+        return self._flat(self._law.below[..., levels], 1)
+
+    def _listed_logsf(self, levels: Array) -> Array:
+        (mantissa, exponent), below = self._listed_sf(levels), self._listed_cdf(levels)
+        return np.where(below < 0.5, np.log1p(-below), np.log(mantissa) + exponent * math.log(2))
+
+    def _level(self, size: int, points: Array) -> Array:
+        return self._at(
+            points, lambda k: widened(*self._listed_level(size, k)), "level", 0.0, (size,)
+        )
+
     def _pmf(self, points: Array) -> Array:
-        return self._at(points, self._listed_pmf, "pmf", 0.0)
+        return self._at(points, lambda k: widened(*self._listed_pmf(k)), "pmf", 0.0)
 
     def _cdf(self, points: Array) -> Array:
-        values = self._at(points, lambda k: self._flat(self._law.below[..., k], 1), "cdf", 1.0)
-        if self._law.rates is None:
-            values[:, points[0] == self._levels - 1] = 1
-        return values
+        return self._at(points, self._listed_cdf, "cdf", 1.0)
 
     def _sf(self, points: Array) -> Array:
-        return self._at(points, lambda k: _widened(*self._listed_sf(k)), "sf", 0.0)
+        return self._at(points, lambda k: widened(*self._listed_sf(k)), "sf", 0.0)
 
     def _logsf(self, points: Array) -> Array:
-        def listed(levels: Array) -> Array:
-            mantissa, exponent = self._listed_sf(levels)
-            return np.log(mantissa) + exponent * math.log(2)
-
-        values = self._at(points, listed, "logsf", -np.inf)
-        if (values > -0.1).any():  # where the cdf has more digits
-            values = np.where(values > -0.1, np.log1p(-self._cdf(points)), values)
-        return values
+        return self._at(points, self._listed_logsf, "logsf", -np.inf)
 
     def _quantile(self, below: Array, above: Array) -> Array:
         return self._ask("quantile", np.stack([below[0], above[0]], axis=1), below.shape[1])
@@ -226,25 +203,28 @@ class MatrixGeometric(LevelDistribution):
             highest = np.where(more[:, -1], np.inf, highest + more.sum(axis=1))
         return highest
 
-    def _moment_about(self, centre: Array | float, order: int) -> Array:
-        head = self._listed_pmf(slice(self._levels))
-        terms = head * (np.arange(self._levels) - centre) ** order
-        total = np.where(head == 0, 0, terms).sum(axis=1)
+    def _listed_moment(self, centre: Array | float, order: int) -> Array:
+        # A power beyond the range of doubles may meet a probability below it.
+        mantissas, exponents = self._listed_pmf(slice(self._levels))
+        distance, bits = np.frexp(np.arange(self._levels) - centre)
+        return widened(mantissas * distance**order, exponents + order * bits).sum(axis=1)
+
+    def _moment(self, order: int) -> Array:
+        if order == 1:
+            return self._flat(self._means, 1)[:, 0]
+        total = self._listed_moment(0.0, order)
         if self._law.rates is None:
             return total
         binomial = self._ask("moments", None, order + 1)
-        shift = np.reshape(self._levels - centre, -1).astype(float)
-        for k in range(order + 1):
-            tail = from_binomial_moments(binomial, k)
-            factor = float(math.comb(order, k)) * shift ** (order - k)
-            total += np.where((tail == 0) | (factor == 0), 0, factor * tail)
-        return total
-
-    def _moment(self, order: int) -> Array:
-        return self._flat(self._means, 1)[:, 0] if order == 1 else self._moment_about(0.0, order)
+        return total + from_binomial_moments(binomial, order, self._levels)
 
     def _variance(self) -> Array:
-        return np.maximum(self._moment_about(self._moment(1)[:, None], 2), 0)
+        mean = self._moment(1)
+        total = self._listed_moment(mean[:, None], 2)
+        if self._law.rates is None:
+            return total
+        (mass, excess, pairs), gap = self._ask("moments", None, 3).T, self._levels - mean
+        return np.maximum(total + mass * gap**2 + excess * (2 * gap + 1) + 2 * pairs, 0)
 
     def _decay_rate(self) -> Array:
         if self._law.rates is None or self._law.start is None:

@@ -25,6 +25,11 @@ def compact(array: Array) -> Array:
     return array[tuple(slice(None) if step else slice(1) for step in array.strides)]
 
 
+def spread(array: Array, shape: Shape) -> Array:
+    """Return `array` broadcast to `shape`, to be read only. NumPy's own is slow to do nothing."""
+    return array if array.shape == shape else np.broadcast_to(array, shape)
+
+
 def _densified(name: str, value: Any) -> Any:
     sparse = sys.modules.get("scipy.sparse")
     if sparse is not None and sparse.issparse(value):
@@ -140,6 +145,17 @@ def as_count(name: str, value: Any, least: int = 0) -> int:
     if count < least:
         raise ModelError(f"`{name}` must be at least {least}, not {count}")
     return count
+
+
+def as_capacity(value: Any, least: int = 0) -> int | None:
+    """Return `value` as a whole number of at least `least`, or None if it sets no limit."""
+    if value is None:
+        return None
+    if isinstance(value, float | np.floating | np.ndarray) and np.ndim(value) == 0:
+        value = np.asarray(value).item()
+        if value == math.inf:
+            return None
+    return as_count("capacity", value, least)
 
 
 def batch_shape(**shapes: Shape) -> Shape:

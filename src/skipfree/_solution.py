@@ -39,7 +39,7 @@ def new_facts(shape: Shape, doubles: int) -> Facts:
 
 def failures(status: Array) -> Array:
     """Return where `status` means that there is no result. A stopped model has its iterate."""
-    return (status != Status.SUCCESS) & (status != Status.STOPPED)
+    return (status != 0) & (status != Status.STOPPED.value)
 
 
 def settle(
@@ -49,8 +49,7 @@ def settle(
     outputs: Iterable[Array] = (),
 ) -> None:
     """Raise `explain(index)` for the first model that failed, or write NaN over its `outputs`."""
-    failed = failures(status)
-    if not failed.any():
+    if not (np.count_nonzero(status) and (failed := failures(status)).any()):
         return
     if on_error == "raise":
         index = position(int(failed.argmax()), status.shape)
@@ -163,7 +162,7 @@ class Solution(Frozen):
 
     @property
     def success(self) -> Any:
-        return self._status == Status.SUCCESS
+        return self._status == 0
 
     @functools.cached_property
     def recurrence(self) -> Any:
@@ -179,11 +178,11 @@ class Solution(Frozen):
 
         A model that the callback stopped counts as not converged.
         """
-        status = np.where(self._status == Status.STOPPED, Status.NOT_CONVERGED, self._status)
+        # NumPy is slow to take in members of an enum, hence their values.
+        status = np.array(self._status, np.int8)
+        status[status == Status.STOPPED.value] = Status.NOT_CONVERGED.value
         if needs_stability:
-            unstable = (status == Status.SUCCESS) & (self._facts.recurrence != POSITIVE)
-            status = np.where(unstable, Status.UNSTABLE, status)
-        status = status.astype(np.int8)
+            status[(status == 0) & (self._facts.recurrence != POSITIVE)] = Status.UNSTABLE.value
         settle(status, self._on_error, lambda index: self._no_distribution(status, index))
         return status
 

@@ -375,7 +375,7 @@ def test_servers_and_capacities_broadcast():
 def test_an_error_in_a_group_names_its_place_in_the_batch():
     # Where arrivals and services both alternate and none is lost, their parity never changes.
     alternating = MAP(-np.eye(2), [[[0.5, 0.5], [1, 0]], [[0, 1], [1, 0]]])
-    with pytest.raises(ModelError, match=r"^batch index \(1, 1\): the stationary") as caught:
+    with pytest.raises(ModelError, match=r"^batch index \(1, 1\): the long run") as caught:
         solve_queue(alternating, alternating.with_rate(2.0), capacity=[[3], [np.inf]])
     assert (caught.value.index, caught.value.status) == ((1, 1), Status.NOT_UNIQUE)
 

@@ -2,7 +2,7 @@
 
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, frexp, ldexp, log
+from libc.math cimport INFINITY, fabs, frexp, ldexp, log, log1p
 from libc.stdint cimport int64_t
 
 from skipfree._kernels.blocks cimport (

@@ -24,12 +24,17 @@ cdef struct Walker:
     double passed[MAX_WIDTH]
 
 
-cdef inline Wide plus(Wide a, Wide b) noexcept nogil:
+cdef inline Wide plus(Wide a, Wide b, double* rounding) noexcept nogil:
+    """a + b, compensated: `rounding` is what earlier sums lost, on the scale of `a`."""
     if b.mantissa == 0:
         return a
     if a.mantissa == 0 or b.exponent > a.exponent:
-        a, b = b, a
-    return Wide(a.mantissa + widen(b.mantissa, b.exponent - a.exponent), a.exponent)
+        rounding[0] = widen(rounding[0], a.exponent - b.exponent)
+        a = Wide(widen(a.mantissa, a.exponent - b.exponent), b.exponent)
+    cdef double term = widen(b.mantissa, b.exponent - a.exponent) + rounding[0]
+    cdef double total = a.mantissa + term
+    rounding[0] = min(a.mantissa, term) - (total - max(a.mantissa, term))
+    return Wide(total, a.exponent)
 
 
 cdef inline double* entry(const Stack* stack, Py_ssize_t model, Py_ssize_t k) noexcept nogil:
@@ -132,17 +137,24 @@ cdef class Totals(Geometric):
         cdef Wide* above = <Wide*>entry(&self.above, model, 0)
         cdef Wide* norm = <Wide*>entry(&self.norm, model, 0)
         cdef Wide total = Wide(mass, exponents[levels])
-        cdef double passed = 0
+        cdef Wide passed = Wide(0, 0)
+        cdef double rest, rounding = 0
         for k in range(levels - 1, -1, -1):
             above[k] = total
-            total = plus(total, Wide(weights[k], exponents[k]))
-        norm[0] = Wide(1 / total.mantissa, -total.exponent)
+            total = plus(total, Wide(weights[k], exponents[k]), &rounding)
+        norm[0], rounding = Wide(1 / total.mantissa, -total.exponent), 0
         means[0] = means[1] = widen(excess * norm.mantissa, exponents[levels] + norm.exponent)
         for k in range(levels):
             above[k] = Wide(above[k].mantissa / total.mantissa, above[k].exponent + norm.exponent)
-            passed += widen(weights[k] * norm.mantissa, exponents[k] + norm.exponent)
-            below[k] = passed
-            means[0] += widen(above[k].mantissa, above[k].exponent)
+            passed = plus(passed, Wide(weights[k], exponents[k]), &rounding)
+            below[k] = widen(passed.mantissa * norm.mantissa, passed.exponent + norm.exponent)
+            rest = widen(above[k].mantissa, above[k].exponent)
+            # The smaller side has the digits, and is the one that quantiles go by.
+            if rest < below[k]:
+                below[k] = 1 - rest
+            else:
+                above[k] = Wide(1 - below[k], 0)
+            means[0] += rest
         return 0 < total.mantissa < INFINITY
 
 
@@ -234,16 +246,27 @@ cdef class Ask(Geometric):
             self.answer(w, i, value)
         return 0
 
+    cdef inline double side(self, Walker* x, int lane, double own, double beyond) noexcept nogil:
+        """The cdf, sf or logsf at a level, from the smaller of the two sums."""
+        cdef double above = widen(beyond, x.exponent[lane])
+        cdef double below = x.passed[lane] + widen(own, x.exponent[lane])
+        if self.question == CDF:
+            return 1 - above if above < below else below
+        if self.question == SF:
+            return above if above < below else 1 - below
+        return log(beyond) + x.exponent[lane] * log(2) if above < below else log1p(-below)
+
     cdef int walk(self, Work* w, Series* s, Walker* x) except -1 nogil:
         cdef Py_ssize_t i, j, m = s.end.rows
         cdef int64_t gap, level = 0
         cdef Walker other
         cdef Walker* y = &other
-        cdef Mat column = s.end
-        cdef double[MAX_WIDTH] value
+        cdef Mat column
+        cdef double[MAX_WIDTH] value, beyond
         cdef int t, lane
         y.row = matrix(w, 1, m)[0]
-        if self.question == SF or self.question == LOGSF:
+        cdef bint summed = self.question != PMF and self.question != LEVEL
+        if summed:
             column = matrix(w, m, 1)[0]
             apply_power(w, &s.powers, 0, column, s.total)
         for i in range(self.points.rows):
@@ -251,21 +274,22 @@ cdef class Ask(Geometric):
             level += gap
             while gap:
                 if gap & 1:
-                    step(w, &s.powers, t, x, y, self.question == CDF)
+                    step(w, &s.powers, t, x, y, summed)
                     x, y = y, x
                 gap, t = gap >> 1, t + 1
-            multiply(w, wrap(w, value, 1, 1), x.row, column)
+            multiply(w, wrap(w, value, 1, 1), x.row, s.end)
+            if summed:
+                multiply(w, wrap(w, beyond, 1, 1), x.row, column)
             for lane in range(w.width):
                 if self.question == LEVEL:
                     for j in range(m):
                         entry(&self.answers, w.index[lane], i)[j] = widen(
                             at(w, x.row, 0, j)[lane], x.exponent[lane]
                         )
-                elif self.question == LOGSF:
-                    value[lane] = log(value[lane]) + x.exponent[lane] * log(2)
+                elif summed:
+                    value[lane] = self.side(x, lane, value[lane], beyond[lane])
                 else:
                     value[lane] = widen(value[lane], x.exponent[lane])
-                    value[lane] += x.passed[lane] if self.question == CDF else 0
             if self.question != LEVEL:
                 self.answer(w, i, value)
         return 0

@@ -1,19 +1,34 @@
 """Algebra on stacks of small Markov chains, none of which subtracts."""
 
+import functools
+
 import numpy as np
 
-from .._input import Array
+from .._frozen import read_only
+from .._input import Array, spread
 from .._matrix_exponential import occupation
+
+_SMALL = 64  # identities up to this order are kept, since making one costs more than using it
+
+
+@functools.cache
+def _kept_identity(size: int) -> Array:
+    return read_only(np.eye(size, dtype=bool))
+
+
+def identity(size: int) -> Array:
+    """Return the identity matrix as booleans, to be read only."""
+    return _kept_identity(size) if size <= _SMALL else np.eye(size, dtype=bool)
 
 
 def off_diagonal(matrix: Array) -> Array:
     """Return a copy of `matrix` with zeros on its diagonal."""
-    return np.where(np.eye(matrix.shape[-1], dtype=bool), 0.0, matrix)
+    return np.where(identity(matrix.shape[-1]), 0.0, matrix)
 
 
 def diagonal_matrix(entries: Array) -> Array:
     """Return the matrices that have `entries` on their diagonals."""
-    return np.where(np.eye(entries.shape[-1], dtype=bool), entries[..., None], 0.0)
+    return np.where(identity(entries.shape[-1]), entries[..., None], 0.0)
 
 
 def row_sums(matrix: Array) -> Array:
@@ -41,13 +56,13 @@ def kron(left: Array, right: Array) -> Array:
 
 def kron_sum(left: Array, right: Array) -> Array:
     """Return the stack of Kronecker sums."""
-    return kron(left, np.eye(right.shape[-1])) + kron(np.eye(left.shape[-1]), right)
+    return kron(left, identity(right.shape[-1])) + kron(identity(left.shape[-1]), right)
 
 
 def reachable(rates: Array) -> Array:
     """Return whether each phase leads to each other, in a shape that broadcasts to `rates`."""
     size = rates.shape[-1]
-    links = (rates > 0) | np.eye(size, dtype=bool)
+    links = (rates > 0) | identity(size)
     stack = links.reshape(-1, size, size)
     if len(stack) > 1 and (stack == stack[0]).all():
         links = stack[0]
@@ -62,7 +77,7 @@ def reachable(rates: Array) -> Array:
 
 def recurrent_phases(rates: Array) -> Array:
     """Return the phases that all others lead to: none if there are several closed classes."""
-    return np.broadcast_to(reachable(rates).all(axis=-2), rates.shape[:-1])
+    return spread(np.asarray(reachable(rates).all(axis=-2)), rates.shape[:-1])
 
 
 def stationary_law(rates: Array, recurrent: Array | None = None) -> Array:

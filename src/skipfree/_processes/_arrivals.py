@@ -68,11 +68,11 @@ class BMAP(Process):
 
     def _check(self, blocks: Array, name: str, eps: float, checks: Checks) -> Self:
         """Take `blocks` whose entries have the right signs; `name` describes their sum."""
-        arriving = blocks[..., 1:, :, :].sum(axis=-3)
-        checks.conservative(name, blocks[..., 0, :, :], row_sums(arriving), eps)
-        recurrent = checks.one_class(name, blocks[..., 0, :, :] + arriving)
+        leaving = np.einsum("...kij->...i", blocks[..., 1:, :, :])
+        checks.conservative(name, blocks[..., 0, :, :], leaving, eps)
+        recurrent = checks.one_class(name, blocks.max(axis=-3))
         checks.refuse(
-            row_sums(recurrent * row_sums(arriving)) == 0,
+            ~(recurrent & (leaving > 0)).any(axis=-1),
             lambda *_: (
                 f"{name} settles in phases where nobody arrives; give one of them a positive "
                 "arrival rate"
@@ -83,7 +83,11 @@ class BMAP(Process):
     def _fill(self, blocks: Array, checks: Checks) -> Self:
         """Take the `blocks` of checked models, apart from the diagonal of the first."""
         blocks = checks.mended(checks.spread(blocks, 3), 1.0)
-        leaving = row_sums(blocks[..., 1:, :, :].sum(axis=-3))
+        blocks[..., 0, :, :] = off_diagonal(blocks[..., 0, :, :])
+        outflow = np.einsum("...kij->...i", blocks)
+        checks.speeds(outflow)
+        blocks = checks.mended(blocks, 1.0)
+        leaving = np.einsum("...kij->...i", blocks[..., 1:, :, :])
         blocks[..., 0, :, :] = closed(blocks[..., 0, :, :], leaving)
         self._adopt(checks)
         self._set(_blocks=blocks, order=blocks.shape[-1], _degree=blocks.shape[-3] - 1)
@@ -134,11 +138,14 @@ class BMAP(Process):
         return occupation(self._blocks[..., 0, :, :], row_sums(self._arriving))
 
     def _rate(self) -> Array:
+        return self._customer_rate
+
+    @functools.cached_property
+    def _customer_rate(self) -> Array:
         if self._parts:
             return np.broadcast_to(sum(part._rate() for part in self._parts), self.shape)
-        return row_sums(
-            self._law * (np.arange(1.0, self._degree + 1) @ row_sums(self._blocks)[..., 1:, :])
-        )
+        by_phase = np.arange(1.0, self._degree + 1) @ row_sums(self._blocks)[..., 1:, :]
+        return read_only(row_sums(self._law * by_phase))
 
     def _moment(self, order: int) -> Array:
         if order == 1:
@@ -251,7 +258,8 @@ class MAP(BMAP):
             checks.nonnegative("rates", speeds, 1),
         )
         checks.conservative("`generator`", moves, 0.0, eps)
-        blocks = np.stack([closed(moves, speeds), diagonal_matrix(speeds)], axis=-3)
+        with np.errstate(over="ignore"):
+            blocks = np.stack([closed(moves, speeds), diagonal_matrix(speeds)], axis=-3)
         return object.__new__(cls)._check(blocks, "`generator`", eps, checks)
 
 

@@ -77,7 +77,7 @@ class Process(Frozen, abc.ABC):
 
     def _masked(self, values: Array) -> Array:
         """Return `values`, with NaN for the invalid models."""
-        if not np.any(self.status):
+        if not np.count_nonzero(self.status):
             return values
         axes = (1,) * (values.ndim - len(self.shape))
         return np.where(np.reshape(self.status, self.shape + axes) != 0, np.nan, values)
@@ -108,7 +108,10 @@ class Process(Frozen, abc.ABC):
 
     def std(self) -> Any:
         """sqrt(E[(X - E[X])**2])."""
-        return np.sqrt(self.var())
+        tame = self._tamed()
+        if tame is self:
+            return np.sqrt(self.var())
+        return tame.std() * (self.mean() / tame.mean())
 
     def scv(self) -> Any:
         """Var[X] / E[X]**2, the squared coefficient of variation."""
@@ -156,7 +159,8 @@ class Process(Frozen, abc.ABC):
         checks.inherit(self.status)
         with np.errstate(all="ignore"):
             factor = checks.positive(name, wanted) ** power * self._rate()
-        return self._stretched(checks.positive(f"{name}` over the present `{name}", factor), checks)
+            factor = checks.positive(f"{name}` over the present `{name}", factor)
+            return self._stretched(factor, checks)
 
     @property
     def _entries(self) -> int:

@@ -8,12 +8,15 @@ import numpy as np
 
 from .. import _options
 from .._errors import ModelError
-from .._input import Array, Shape, as_real, located, position
+from .._input import Array, Shape, as_real, located, position, spread
 from .._limits import require_memory
 from .._status import Status
 from ._algebra import off_diagonal, recurrent_phases, row_sums
 
 Place = tuple[int, ...]
+
+_FASTEST = 1e300
+_WIDEST_SPAN = 1e250  # as in the kernels, which cannot tell a slower phase from one that is stuck
 
 
 def row_tolerance(eps: float) -> float:
@@ -62,13 +65,13 @@ class Checks:
     def spread(self, values: Array, axes: int) -> Array:
         """Return `values`, whose last `axes` axes belong to one model, as doubles for each."""
         values = np.asarray(values, dtype=float)
-        return np.broadcast_to(values, self.shape + values.shape[values.ndim - axes :])
+        return spread(values, self.shape + values.shape[values.ndim - axes :])
 
     def refuse(
         self, wrong: Array, message: Callable[[Place, Place], str], status: Status = Status.INVALID
     ) -> None:
         """Fail the models with a `wrong` entry; `message` gets its full index and inner index."""
-        if not wrong.any():
+        if not np.count_nonzero(wrong):
             return
         failed = wrong.reshape(*self.shape, -1).any(axis=-1)
         if _options.resolve_on_error(_options.RAISE) == "raise":
@@ -84,7 +87,7 @@ class Checks:
 
     def mended(self, values: Array, harmless: Array | float) -> Array:
         """Return a copy of `values`, with `harmless` for the models at fault."""
-        if not self.status.any():
+        if not np.count_nonzero(self.status):
             return np.array(values, order="C")
         failed = self.status.reshape(self.shape + (1,) * (values.ndim - len(self.shape))) != 0
         return np.where(failed, harmless, values)
@@ -113,6 +116,18 @@ class Checks:
         rule = "finite, and at least 0 off the diagonal"
         return self.entries(name, values, off_diagonal(values) >= 0, rule)
 
+    def speeds(self, outflow: Array) -> None:
+        """Check that the total rates out of the phases are ones that solvers can work with."""
+        slowest = np.maximum(outflow.max(axis=-1, keepdims=True) / _WIDEST_SPAN, 1 / _FASTEST)
+        self.refuse(
+            ~((outflow >= slowest) & (outflow <= _FASTEST)),
+            lambda at, phase: (
+                f"the total rate out of phase {phase[0]} is {outflow[at]:g}, but those of a "
+                f"process must lie within {1 / _FASTEST:g} to {_FASTEST:g}, and within a factor "
+                f"of {_WIDEST_SPAN:g}; change the unit of time, or drop the most extreme phase"
+            ),
+        )
+
     def probabilities(self, name: str, values: Array, axes: int, eps: float) -> Array:
         """Check probabilities along the last axis, and take the rounding out of their sum."""
         values = self.nonnegative(name, values, axes)
@@ -129,7 +144,8 @@ class Checks:
 
     def conservative(self, name: str, hidden: Array, leaving: Array | float, eps: float) -> None:
         """Check that the rows of `hidden` sum to -`leaving`."""
-        total = row_sums(hidden) + leaving
+        with np.errstate(all="ignore"):
+            total = row_sums(hidden) + leaving
         self.refuse(
             ~(abs(total) <= row_tolerance(eps) * abs(np.diagonal(hidden, 0, -2, -1))),
             lambda at, row: (

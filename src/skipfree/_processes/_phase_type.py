@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._distribution import ContinuousDistribution
+from .._frozen import read_only
 from .._input import Array, as_matrix, as_real, batch_shape
 from .._matrix_exponential import MatrixExponential, occupation
 from ._algebra import closed, off_diagonal, reachable, row_sums, times
@@ -88,11 +89,14 @@ class PH(Renewal):
         start = checks.mended(checks.spread(start, 1), 1 / order)
         moves = checks.mended(checks.spread(off_diagonal(rates), 2), 0.0)
         exits = checks.mended(checks.spread(exits, 1), 1.0)
-        given = usable = closed(moves, exits)
         reached = times(start, reachable(moves)) > 0
+        outflow = np.where(reached, row_sums(moves) + exits, 0.0)
+        fastest = outflow.max(axis=-1, keepdims=True)
+        checks.speeds(np.where(reached, outflow, fastest))
+        moves, exits = checks.mended(moves, 0.0), checks.mended(exits, 1.0)
+        given = usable = closed(moves, exits)
         if not reached.all():
-            fastest = (reached * (row_sums(moves) + exits)).max(axis=-1, keepdims=True)
-            exits = np.where(reached, exits, fastest)
+            exits = np.where(reached, exits, checks.mended(fastest, 1.0))
             usable = closed(moves * reached[..., None], exits)
         self._adopt(checks)
         self._set(_alpha=start, _T=usable, _exits=exits, _reached=reached)
@@ -192,6 +196,14 @@ class PH(Renewal):
         """min {x >= 0 : P(X <= x) >= q}."""
         return self._distribution.ppf(q)
 
+    def logsf(self, x: ArrayLike) -> Any:
+        """log P(X > x)."""
+        return self._distribution.logsf(x)
+
+    def isf(self, q: ArrayLike) -> Any:
+        """min {x >= 0 : P(X > x) <= q}."""
+        return self._distribution.isf(q)
+
     @functools.cached_property
     def _distribution(self) -> ContinuousDistribution:
         ones, atom = np.ones(self.order), np.zeros(())
@@ -202,7 +214,13 @@ class PH(Renewal):
         """(-T)^-1."""
         return occupation(self._T, self._exits)
 
+    @functools.cached_property
+    def _mean(self) -> Array:
+        return read_only(row_sums(times(self._alpha, self._occupation)))
+
     def _moment(self, order: int) -> Array:
+        if order == 1:
+            return self._mean
         return phase_type_moment(self._alpha, lambda row: times(row, self._occupation), order)
 
     def _picked(self, pick: Callable[[Array], Array], checks: Checks) -> Self:

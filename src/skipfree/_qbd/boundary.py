@@ -12,12 +12,13 @@ from .._batch import LANES_UP_TO, run
 from .._diagnose import invalid_model, model_at
 from .._errors import ModelError, SkipfreeError
 from .._geometric import MatrixGeometric
-from .._input import Array, Shape, as_count, as_matrix, batch_shape
+from .._input import Array, Shape, as_capacity, as_matrix, batch_shape, spread
 from .._kernels.levels import Boundary
 from .._limits import require_memory
 from .._options import Options
 from .._solution import Index, settle
-from .._status import Status
+from .._status import POSITIVE, Status
+from .unreached import without_unreached
 
 if TYPE_CHECKING:
     from .solve import QBDSolution
@@ -60,8 +61,9 @@ class _Layout:
         for k in range(len(given)):
             self._fit(self.name(k, "up"), self.levels[k][1], k, k + 1)
             self._fit(self.name(k, "down"), self.levels[k][2], k + 1, k)
+        capacity = as_capacity(capacity)
         self.finite = capacity is not None
-        self.last = as_count("capacity", capacity) if self.finite else len(self.levels) - 1
+        self.last = len(self.levels) - 1 if capacity is None else capacity
         self.top = None if top is None else self._matrix("top", top, square=True)
         if self.top is not None and not self.finite:
             raise ModelError("`top` is the local block of the highest level; give `capacity` too")
@@ -122,11 +124,36 @@ class _Layout:
         return list(row.values()), list(row)
 
 
+def _within_reach(solution: "QBDSolution", layout: _Layout) -> "QBDSolution":
+    """Make padding, in `layout` too, of unstable phases that the boundary never leads to."""
+    unstable = np.asarray((solution._status == 0) & (solution._facts.recurrence != POSITIVE))
+    if not np.count_nonzero(unstable):
+        return solution
+    discrete = solution._facts.discrete
+    levels = without_unreached(layout.levels, spread(unstable, layout.shape), discrete)
+    if not levels:
+        return solution
+    from .solve import solve_qbd
+
+    local, up, down = levels[-1]
+    # The rows were checked against the precision that they came in, which is lost by now.
+    row_tol = Options(row_tol=solution._row_tol).row_tolerance(solution._eps)
+    inner = solve_qbd(
+        down, local, up, defective=True, row_tol=row_tol, on_error="nan", workers=solution._workers
+    )
+    status = np.where(solution._status == 0, inner._status, solution._status)
+    inner._set(_status=status, _on_error=solution._on_error, _row_tol=solution._row_tol)
+    layout.levels = levels
+    return inner
+
+
 def stationary(
     solution: "QBDSolution", levels: Sequence[Any], capacity: Any, top: Any
 ) -> MatrixGeometric:
     """Return the distribution that `QBDSolution.stationary` describes."""
     layout = _Layout(solution, levels, capacity, top)
+    if levels and not layout.finite:
+        solution = _within_reach(solution, layout)
     shape, last, sizes = layout.shape, layout.last, layout.sizes
     states = sum(sizes[: last + 1]) + max(last + 1 - len(sizes), 0) * sizes[-1]
     widest = max(sizes)
@@ -138,8 +165,8 @@ def stationary(
         "lower `capacity`, or leave it out if the queue is stable",
     )
     inherited = solution._stationary_status(needs_stability=not layout.finite)
-    inherited = np.broadcast_to(inherited, shape)
-    discrete = np.broadcast_to(solution._facts.discrete, shape)
+    inherited = spread(inherited, shape)
+    discrete = spread(solution._facts.discrete, shape)
     listed = last + layout.finite
     outputs = (
         np.empty((*shape, 1, states)),

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .. import _options
 from .._errors import ModelError
-from .._input import as_count, batch_shape
+from .._input import as_capacity, as_count, batch_shape
 from .._processes import BMAP, PH, Deterministic, Process, SemiMarkov
 from .._processes._base import as_process
 from ._gathered import GatheredQueue
@@ -50,7 +50,7 @@ def solve_queue(
         Like servers that share one line.
     capacity : int, array_like or None
         The most customers in the system, those in service included. One who finds it full is lost.
-        Arrays of servers and capacities broadcast with the processes; inf in them is no limit.
+        Arrays of servers and capacities broadcast with the processes; inf is no limit.
     on_error : {"raise", "nan"}
         With "nan", a queue that fails gets NaN and a `status`, and the rest are solved.
     workers : int
@@ -80,9 +80,8 @@ def solve_queue(
         return QueueSolution(GatheredQueue(arrival, service, servers, capacity, options, _solve))
     batch_shape(arrival=arrival.shape, service=service.shape)
     servers = as_count("servers", servers, 1)
-    if capacity is None or (isinstance(capacity, float) and capacity == math.inf):
-        capacity = None
-    elif (capacity := as_count("capacity", capacity, 1)) < servers:
+    capacity = as_capacity(capacity, 1)
+    if capacity is not None and capacity < servers:
         raise ModelError(
             f"`capacity` is {capacity}, but it counts the customers in service too, so it must be "
             f"at least `servers`, {servers}; for that many waiting places pass {servers + capacity}"

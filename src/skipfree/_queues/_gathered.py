@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -34,6 +34,8 @@ class GatheredQueue(QueueModel):
         solve: Solver,
     ) -> None:
         counts = as_real("servers", servers)[0]
+        if isinstance(capacity, list | tuple):
+            capacity = [math.inf if room is None else room for room in capacity]
         rooms = as_real("capacity", math.inf if capacity is None else capacity)[0]
         self.shape = shape = batch_shape(
             arrival=arrival.shape, service=service.shape, servers=counts.shape, capacity=rooms.shape
@@ -147,6 +149,9 @@ class _Gathered(Distribution):
     def _variance(self) -> Array:
         return self._each("_variance")
 
+    def _deviation(self) -> Array:
+        return self._each("_deviation")
+
     def _decay_rate(self) -> Array:
         return self._each("_decay_rate")
 
@@ -159,6 +164,13 @@ class GatheredLengths(_Gathered, LevelDistribution):
 
     def _pmf(self, points: Array) -> Array:
         return self._at("_pmf", points)
+
+    def level(self, k: Any) -> NoReturn:
+        """Refuse: the phases differ from queue to queue."""
+        raise ModelError(
+            "queues of several sizes share no phases; use pmf(), or solve one `servers` and "
+            "`capacity` at a time"
+        )
 
 
 class GatheredDelays(_Gathered, ContinuousDistribution):

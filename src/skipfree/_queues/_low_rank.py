@@ -21,7 +21,7 @@ from .._matrix_exponential import occupation
 from .._processes import PH
 from .._processes._algebra import closed, row_sums, times
 from .._snapshot import Snapshot
-from ._delay import Absorption, Delay
+from ._delay import Absorption, Delay, rescaled, time_unit
 from ._markovian import Blocks, offered_load
 from ._mixing import evolved
 from ._result import QueueModel, QueueOptions, first_failure, screened
@@ -105,13 +105,17 @@ class LowRankQueue(QueueModel):
         depth = row_sums(times(self._dip, occupation(self._work.moves, self._work.exits)))
         return (depth / self._no_wait).reshape(self.shape)
 
+    def _delay_law(self, delay: Absorption) -> ContinuousDistribution:
+        unit = time_unit(np.broadcast_to(self._processes[1]._moment(1), self.shape).ravel())
+        return rescaled(delay.in_unit(unit).law(self.status), unit, 0 * unit)
+
     def waiting(self) -> ContinuousDistribution:
         wait = Absorption(self._dip, self._sojourn.moves, self._sojourn.exits, self._no_wait)
-        return Delay(self._mean_wait, functools.partial(wait.law, self.status), self.status)
+        return Delay(self._mean_wait, functools.partial(self._delay_law, wait), self.status)
 
     def sojourn(self) -> ContinuousDistribution:
         mean = self._mean_wait + self._processes[1]._moment(1)
-        return Delay(mean, functools.partial(self._sojourn.law, self.status), self.status)
+        return Delay(mean, functools.partial(self._delay_law, self._sojourn), self.status)
 
     @functools.cached_property
     def _counts(self) -> tuple[Array, Array, Array]:

@@ -12,22 +12,29 @@ from typing import Any
 
 import numpy as np
 
-from .._distribution import ContinuousDistribution, LevelDistribution
+from .._distribution import ContinuousDistribution, LevelDistribution, widened
+from .._errors import ModelError
 from .._geometric import MatrixGeometric
-from .._input import Array, batch_shape
+from .._input import Array, batch_shape, located, spread
 from .._limits import require_memory
 from .._matrix_exponential import occupation
 from .._processes import BMAP, PH
-from .._processes._algebra import kron, kron_sum, row_sums, times
+from .._processes._algebra import identity, kron, kron_sum, row_sums, times
 from .._qbd import BoundaryLevel, solve_qbd
 from .._solution import per_model
-from ._delay import Absorption, Delay
+from .._status import Status
+from ._delay import Absorption, Delay, rarity, rescaled, time_unit
 from ._result import QueueModel, QueueOptions, first_failure, screened
 from ._servers import markovian_server, phase_count, phase_type_servers, without_idle_phases
 from ._stages import StagedDelay
 
 _COPIES = 20  # matrices of the size of a block that are alive at once
 _LEVEL_OVERHEAD = 20_000  # bytes of Python objects for a boundary level
+_IN_STEP = (
+    "the long run depends on the start: the phases of `arrival` and `service` both go round a "
+    "cycle from customer to customer, and so stay in step, or their rates are too far apart for "
+    "double precision to tell; let one of them break its cycle now and then"
+)
 
 
 def offered_load(arrival: BMAP | PH, service: BMAP | PH, servers: int) -> Array:
@@ -53,14 +60,17 @@ class Blocks:
             start, self.hidden, exits = without_idle_phases(arrival)
             self.arriving = exits[..., :, None] * start[..., None, :]
         else:
-            self.hidden, self.arriving = np.moveaxis(arrival._blocks, -3, 0)
+            self.hidden, self.arriving = (
+                arrival._blocks[..., 0, :, :],
+                arrival._blocks[..., 1, :, :],
+            )
 
     def lifted(self, block: Array) -> Array:
         """Return a move of the servers as a move of the whole phase."""
-        return kron(np.eye(self.hidden.shape[-1]), block)
+        return kron(identity(self.hidden.shape[-1]), block)
 
     def up(self) -> Array:
-        return kron(self.arriving, np.eye(self.servers.local[-1].shape[-1]))
+        return kron(self.arriving, identity(self.servers.local[-1].shape[-1]))
 
     def solve(self, status: Array, on_error: str, workers: int) -> Any:
         """Return G and R, with NaN for the queues whose processes are invalid."""
@@ -117,7 +127,12 @@ class MarkovianQueue(QueueModel):
         invalid = first_failure(np.zeros(self.shape), arrival.status, service.status)
         on_error = "nan" if invalid.any() else options.on_error
         self._chain = self._blocks.solve(invalid, on_error, options.workers)
-        self._length = self._chain.stationary(*self._blocks.boundary(), capacity=capacity)
+        try:
+            self._length = self._chain.stationary(*self._blocks.boundary(), capacity=capacity)
+        except ModelError as error:
+            if error.status == Status.NOT_UNIQUE:
+                error.args = (located(error.index or ()) + _IN_STEP,)
+            raise
         self.status = first_failure(status, self._length.status)
         self._length._set(status=per_model(self.status))
 
@@ -143,8 +158,9 @@ class MarkovianQueue(QueueModel):
 
     def _flat(self, values: Array, axes: int) -> Array:
         """Return `values`, whose last `axes` axes belong to one model, with one batch axis."""
-        own = np.shape(values)[np.ndim(values) - axes :]
-        return np.broadcast_to(values, self.shape + own).reshape(self.load.size, *own)
+        values = np.asarray(values)
+        own = values.shape[values.ndim - axes :]
+        return spread(values, self.shape + own).reshape(self.load.size, *own)
 
     def _batched(self, values: Array) -> Array:
         return values.reshape(self.shape + values.shape[1:])
@@ -167,22 +183,42 @@ class MarkovianQueue(QueueModel):
         split = levels.reshape(*levels.shape[:2], order, levels.shape[-1] // order)
         return np.einsum("mkas,ma->mks", split, self._intensity)
 
+    def _levels(self, numbers: Array) -> tuple[Array, Array]:
+        """Return levels of one size by phase, as mantissas and an exponent for each level."""
+        with np.errstate(all="ignore"):
+            size = self._length._sizes[numbers[0]]
+            levels, exponents = self._length._listed_level(size, numbers)
+        return self._solved(self._batched(levels), 2), self._solved(
+            self._batched(exponents[..., 0]), 1
+        )
+
     @functools.cached_property
-    def _seen_free(self) -> list[Array]:
-        """What arrivals see of the levels that have a free server."""
+    def _free(self) -> tuple[list[Array], Array]:
+        """What arrivals see of each level that has a free server, and the exponents of those."""
         local = self._blocks.servers.local
         seen: list[Array] = []
+        exponents = []
         for _, alike in itertools.groupby(range(self._servers), lambda k: local[k].shape[-1]):
-            seen += list(
-                self._seen(self._solved(self._length.level(list(alike)), 2)).swapaxes(0, 1)
-            )
-        return seen
+            levels, powers = self._levels(np.array(list(alike)))
+            seen += list(self._seen(levels).swapaxes(0, 1))
+            exponents.append(powers)
+        return seen, np.concatenate(exponents, axis=1)
+
+    @property
+    def _found_free(self) -> Array:
+        """The mantissas of the chances that an arrival finds each number below the servers."""
+        return np.stack([row_sums(seen) for seen in self._free[0]], axis=-1)
+
+    @property
+    def _unit(self) -> Array:
+        return time_unit(self._flat(self._service_mean, 0))
 
     def _own_service(self, with_service: bool, admitted: Array | float) -> Absorption:
         """Return what is left of the delay of those who find a free server: nothing, or service."""
         servers, models = self._blocks.servers, self.load.size
-        pairs = zip(self._seen_free, servers.first_phase, strict=True)
-        start = np.sum([times(seen, self._flat(first, 2)) for seen, first in pairs], 0) / admitted
+        pairs = zip(self._free[0], servers.first_phase, strict=True)
+        starts = np.stack([times(seen, self._flat(first, 2)) for seen, first in pairs], axis=1)
+        start = widened(starts, self._free[1][..., None]).sum(axis=1) / admitted
         if with_service:
             moves, exits = self._flat(servers.own_moves, 2), self._flat(servers.own_exits, 1)
             return Absorption(start, moves, exits, np.zeros(models))
@@ -199,9 +235,10 @@ class InfiniteQueue(MarkovianQueue):
     """A queue with room for all."""
 
     @functools.cached_property
-    def _all_busy(self) -> Array:
-        """The first level without a free server, by phase."""
-        return self._solved(self._length.level(self._servers), 1)
+    def _all_busy(self) -> tuple[Array, Array]:
+        """The first level without a free server, by phase, and its exponent."""
+        levels, exponents = self._levels(np.array([self._servers]))
+        return levels[:, 0], exponents
 
     def length_at_arrivals(self) -> LevelDistribution:
         return self._at_arrivals
@@ -211,14 +248,15 @@ class InfiniteQueue(MarkovianQueue):
 
     @functools.cached_property
     def _at_arrivals(self) -> LevelDistribution:
-        head = np.stack([row_sums(seen) for seen in self._seen_free], axis=-1)
+        start, exponent = self._all_busy
         end = np.repeat(self._intensity, self._blocks.servers.local[-1].shape[-1], axis=-1)
         return MatrixGeometric(
             self.status,
-            self._batched(head),
-            self._batched(self._all_busy),
+            self._batched(self._found_free),
+            self._batched(start),
             self._chain.R,
             self._batched(end),
+            exponents=self._batched(np.concatenate([self._free[1], exponent], axis=1)),
             blocks=self._chain._blocks,
             on_error="nan",
             workers=self._chain._workers,
@@ -239,12 +277,15 @@ class InfiniteQueue(MarkovianQueue):
         later = self._length._geometric_sum(self._batched(row_sums(up)))
         weight = 1 + row_sums(spent * self._solved(self._batched(later), 1)[:, None, :])
         moves = (blocks.lifted(self._flat(servers.local[-1], 2)) + G @ up) * weight[:, None, :]
-        start = times(self._all_busy, up) * weight / self._flat(self._rate, 0)[:, None]
+        busy, exponent = self._all_busy
+        boost = rarity(exponent) * (not with_service)
+        start = times(busy, up / self._flat(self._rate, 0)[:, None, None]) * weight
+        start = widened(start, exponent + boost)
         own = self._own_service(with_service, 1.0)
         wait = Absorption(start, moves / weight[..., None], ending / weight, own.atom)
         if with_service:
             wait = wait.then(np.tile(self._entry(), (order, 1)) / weight[..., None], own)
-        return wait.law(self.status)
+        return rescaled(wait.in_unit(self._unit).law(self.status), self._unit, boost[:, 0])
 
 
 class FiniteQueue(MarkovianQueue):
@@ -253,42 +294,58 @@ class FiniteQueue(MarkovianQueue):
     _capacity: int
 
     @functools.cached_property
-    def _busy_levels(self) -> Array:
-        """The levels without a free server, as (models, count, phases)."""
-        return self._solved(self._length.level(np.arange(self._servers, self._capacity + 1)), 2)
+    def _busy(self) -> tuple[Array, Array]:
+        """The levels without a free server, as (models, count, phases), and their exponents."""
+        return self._levels(np.arange(self._servers, self._capacity + 1))
 
     @functools.cached_property
-    def _found(self) -> Array:
-        """The probability that an arrival finds each number."""
-        free = np.stack([row_sums(seen) for seen in self._seen_free], axis=-1)
-        return np.concatenate([free, row_sums(self._seen(self._busy_levels))], axis=-1)
+    def _found(self) -> tuple[Array, Array]:
+        """Mantissa and exponent of the probability that an arrival finds each number."""
+        levels, exponents = self._busy
+        found = np.concatenate([self._found_free, row_sums(self._seen(levels))], axis=-1)
+        return found, np.concatenate([self._free[1], exponents], axis=-1)
 
     @functools.cached_property
     def _admitted(self) -> Array:
         """The share of customers who are not lost, with shape (models, 1)."""
-        return np.where(self.status.ravel() == 0, self._found[:, :-1].sum(axis=-1), 1)[:, None]
+        share = widened(*self._found)[:, :-1].sum(axis=-1)
+        return np.where(self.status.ravel() == 0, share, 1)[:, None]
+
+    def _found_below(self, limit: int) -> LevelDistribution:
+        found, exponents = self._found
+        exponents = self._batched(np.pad(exponents[:, :limit], [(0, 0), (0, 1)]))
+        return MatrixGeometric(self.status, self._batched(found[:, :limit]), exponents=exponents)
 
     def length_at_arrivals(self) -> LevelDistribution:
-        return MatrixGeometric(self.status, self._batched(self._found))
+        return self._found_below(self._capacity + 1)
 
     def length_at_departures(self) -> LevelDistribution:
-        return MatrixGeometric(self.status, self._batched(self._found[:, :-1]))
+        return self._found_below(self._capacity)
 
     def loss_probability(self) -> Array:
-        return np.minimum(self._found[:, -1], 1).reshape(self.shape)
+        found, exponents = self._found
+        return np.minimum(widened(found[:, -1], exponents[:, -1]), 1).reshape(self.shape)
 
     def utilization(self) -> Array:
         return np.minimum(self.load * self._admitted.reshape(self.shape), 1)
 
     def _mean_wait(self) -> Array:
-        in_line = row_sums(self._busy_levels) @ np.arange(self._busy_levels.shape[1])
+        levels, exponents = self._busy
+        in_line = widened(row_sums(levels), exponents) @ np.arange(levels.shape[1])
         return (in_line / self._admitted[:, 0]).reshape(self.shape) / self._rate
 
     def _delay_law(self, with_service: bool) -> ContinuousDistribution:
-        servers = self._blocks.servers
-        start = self._seen(self._busy_levels) / self._admitted[..., None]
+        servers, unit, (levels, exponents) = self._blocks.servers, self._unit, self._busy
+        start = self._seen(levels) / self._admitted[..., None]
         start[:, -1] = 0  # the lost
-        own = self._own_service(with_service, self._admitted)
+        boost = rarity(exponents.max(axis=1)) * (not with_service)
+        own = self._own_service(with_service, self._admitted).in_unit(unit)
         entry = self._entry()[..., : own.start.shape[-1]]
-        hidden, handover = self._flat(servers.local[-1], 2), self._flat(servers.handover, 2)
-        return StagedDelay(start, hidden, handover, own, entry, self.status.ravel())
+        hidden, handover, entry = (
+            widened(rates, unit[:, None, None])
+            for rates in (self._flat(servers.local[-1], 2), self._flat(servers.handover, 2), entry)
+        )
+        law = StagedDelay(
+            start, exponents + boost[:, None], hidden, handover, own, entry, self.status.ravel()
+        )
+        return rescaled(law, unit, boost)

@@ -11,7 +11,7 @@ from .. import _options
 from .._distribution import ContinuousDistribution, LevelDistribution
 from .._errors import UnstableError
 from .._frozen import Frozen, read_only
-from .._input import Array, Shape, located, position
+from .._input import Array, Shape, located, position, spread
 from .._solution import per_model
 from .._status import Status
 
@@ -34,8 +34,10 @@ def screened(load: Array, options: QueueOptions, *statuses: Any, finite: bool = 
     """
     load = np.asarray(load)
     status = first_failure(np.zeros(load.shape), *statuses)
-    overloaded = (status == 0) & ~(load < CRITICAL) & (not finite)
-    if options.on_error == "raise" and overloaded.any():
+    overloaded = (status == 0) & ~(load < CRITICAL)
+    if finite or not np.count_nonzero(overloaded):
+        return status
+    if options.on_error == "raise":
         index = position(int(overloaded.argmax()), load.shape)
         raise UnstableError(
             f"{located(index)}the load is {load[index]:.12g}, but must be below 1 for the queue to "
@@ -47,7 +49,10 @@ def screened(load: Array, options: QueueOptions, *statuses: Any, finite: bool = 
 
 def first_failure(*statuses: Any) -> Array:
     """Return, for each model, the first of `statuses` that is not success."""
-    return np.asarray(functools.reduce(lambda a, b: np.where(a == 0, b, a), statuses), np.int8)
+    result = np.zeros((), np.int8)
+    for status in statuses:
+        result = np.where(result, result, np.asarray(status, np.int8))
+    return result
 
 
 class QueueModel(abc.ABC):
@@ -112,9 +117,10 @@ class QueueSolution(Frozen):
     _model: QueueModel
 
     def __init__(self, model: QueueModel) -> None:
-        status = np.array(np.broadcast_to(model.status, model.shape), dtype=np.int8)
-        load = np.where(np.isin(status, (Status.INVALID, Status.NOT_UNIQUE)), np.nan, model.load)
-        if status.any():
+        status = np.array(spread(np.asarray(model.status), model.shape), dtype=np.int8)
+        load = np.array(spread(np.asarray(model.load), model.shape), dtype=float)
+        if np.count_nonzero(status):
+            load[(status == Status.INVALID) | (status == Status.NOT_UNIQUE)] = np.nan
             _options.report(status)
         self._set(_model=model, shape=model.shape, status=per_model(status))
         self._set(load=load if model.shape else load[()])

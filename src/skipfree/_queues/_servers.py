@@ -1,13 +1,17 @@
 """The phase of a group of servers, and how it moves, for each number that are busy."""
 
 import dataclasses
+import functools
+import itertools
 import math
 
 import numpy as np
 
-from .._input import Array
+from .._input import Array, spread
 from .._processes import BMAP, PH
 from .._processes._algebra import closed, row_sums
+
+_KEPT_ENTRIES = 256  # smaller tables of moves cost more to make than to use, so they are kept
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,18 +66,17 @@ def phase_type_servers(start: Array, rates: Array, exits: Array, count: int) -> 
     """
     batch, order = start.shape[:-1], start.shape[-1]
     local, begin, finish, first_phase = [np.zeros((1, 1))], [], [], []
-    states, step = np.zeros((1, order), dtype=np.int64), np.eye(order, dtype=np.int64)
-    for _ in range(count):
-        # Every move involves one server in phase i beside a state of the others: grown[state, i].
-        sharing, others = states + 1, np.arange(len(states))[:, None]
-        states, grown = _distinct((states[:, None, :] + step).reshape(-1, order))
-        grown, sizes = grown.reshape(-1, order), (len(others), len(states))
-        first_phase.append(np.broadcast_to(start[..., None, :], (*batch, len(others), order)))
+    for busy in range(count):
+        small = phase_count(order, busy + 1) * order <= _KEPT_ENTRIES
+        sharing, grown = (_kept_growth if small else _growth)(order, busy)
+        others = np.arange(len(grown))[:, None]
+        sizes = len(grown), phase_count(order, busy + 1)
+        first_phase.append(spread(start[..., None, :], (*batch, len(others), order)))
         begin.append(np.zeros(batch + sizes))
         begin[-1][..., others, grown] = start[..., None, :]
         finish.append(np.zeros(batch + sizes[::-1]))
         finish[-1][..., grown, others] = sharing * exits[..., None, :]
-        moves = np.zeros((*batch, len(states), len(states)))
+        moves = np.zeros((*batch, sizes[1], sizes[1]))
         moves[..., grown[:, :, None], grown[:, None, :]] = (
             sharing[..., None] * rates[..., None, :, :]
         )
@@ -81,11 +84,33 @@ def phase_type_servers(start: Array, rates: Array, exits: Array, count: int) -> 
     return Servers(local, begin, finish, first_phase, rates, exits)
 
 
-def _distinct(states: Array) -> tuple[Array, Array]:
-    """Return the distinct rows in falling order, and the place of each row among them."""
-    by_rank = np.lexsort(-states.T[::-1])
-    ranked = states[by_rank]
+def _growth(order: int, busy: int) -> tuple[Array, Array]:
+    """Return, for each state of `busy` servers and each phase i, what one more in i makes.
+
+    Every move involves one server beside a state of the others. The results are the number of
+    servers that then share phase i, and the place of the new state.
+    """
+    states = _states(order, busy)
+    grown = (states[:, None, :] + np.eye(order, dtype=np.int64)).reshape(-1, order)
+    by_rank = np.lexsort(-grown.T[::-1])
+    ranked = grown[by_rank]
     new = np.concatenate([[True], (ranked[1:] != ranked[:-1]).any(axis=1)])
     places = np.empty_like(by_rank)
     places[by_rank] = new.cumsum() - 1
-    return ranked[new], places
+    return states + 1, places.reshape(-1, order)
+
+
+_kept_growth = functools.lru_cache(maxsize=2048)(_growth)
+
+
+def _states(order: int, busy: int) -> Array:
+    """Return the numbers of servers in each phase, for all states, in falling order."""
+    # Each choice of places for the bars between phases, in a row of servers and bars, is one state.
+    bars = (
+        list(itertools.combinations(range(busy + order - 1), order - 1))[::-1]
+        if order > 1
+        else [()]
+    )
+    edges = np.full((len(bars), order + 1), -1)
+    edges[:, 1:-1], edges[:, -1] = bars, busy + order - 1
+    return np.diff(edges) - 1

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from .._distribution import ContinuousDistribution
+from .._distribution import ContinuousDistribution, widened
 from .._errors import ConvergenceError
 from .._input import Array
 from .._limits import require_memory
@@ -26,6 +26,7 @@ _MOST_WORK = 1e12  # operations in the steps for one request
 _MOST_ENTRIES = 3e7  # of generators that are written out
 _NEGLIGIBLE = 1e-305
 _LEAST_TRUSTED = 1e-285  # a probability that what is negligible cannot have changed
+_BAND = 300  # powers of two that the starting probabilities of one written-out law may span
 
 
 class StagedDelay(ContinuousDistribution):
@@ -33,18 +34,20 @@ class StagedDelay(ContinuousDistribution):
 
     The process has rates `hidden` without an event and `handover` with one. The last event leads
     into the phases of `own` at the rates `entry`; without them it ends the time. All arrays have
-    one batch axis.
+    one batch axis. `start` holds mantissas, and `exponents` a power of two for each stage.
     """
 
     def __init__(
         self,
         start: Array,
+        exponents: Array,
         hidden: Array,
         handover: Array,
         own: Absorption,
         entry: Array,
         status: Array,
     ) -> None:
+        self._wide_start, start = (start, exponents), widened(start, exponents[..., None])
         occupied = np.flatnonzero(start.any(axis=(0, 2)))
         start = start[:, : occupied.max(initial=0) + 1]
         self._set(shape=status.shape, status=status)
@@ -89,6 +92,9 @@ class StagedDelay(ContinuousDistribution):
     def _moment(self, order: int) -> Array:
         return phase_type_moment(self._first_row, self._advance, order)
 
+    def _highest(self) -> Array:
+        return np.where(self._first_row.any(axis=1), np.inf, 0.0)
+
     def _decay_rate(self) -> Array:
         # All stages are alike, so one that starts wherever any is visited decays as they do.
         visited, size = self._advance(self._first_row), self._start[0].size
@@ -110,20 +116,44 @@ class StagedDelay(ContinuousDistribution):
         return self._mixed(self._series(points)[:, 0], points)
 
     def _logsf(self, points: Array) -> Array:
-        if self._dense is not None:
-            return self._dense._logsf(points)
         tail = self._sf(points)
-        possible = (self._moment(1) > 0) & (self.status == 0)
-        if not (far := (tail < _LEAST_TRUSTED) & possible[:, None]).any():
-            return np.where(tail > 0.9, np.log1p(-self._cdf(points)), np.log(tail))
-        if self._squaring_cost(100) > _MOST_WORK:
+        result = np.log(tail)
+        if (tail > 0.9).any():
+            result = np.where(tail > 0.9, np.log1p(-self._cdf(points)), result)
+        possible = (self._highest() > 0) & (self.status == 0)
+        if (far := (tail < _LEAST_TRUSTED) & possible[:, None]).any():
+            result = np.where(
+                far, self._far_logsf(np.where(far, points, points[far].min())), result
+            )
+        return result
+
+    def _far_logsf(self, points: Array) -> Array:
+        """Sum over bands of stages: those too rare for doubles last longest, and may decide."""
+        start, exponents = self._wide_start
+        stage, size = np.arange(start.shape[1]), np.frexp(row_sums(start))[1]
+        start, exponents = widened(start, -size[..., None]), exponents + size
+        left = start.any(axis=2)
+        # Up to the likeliest stage, one that is too rare is also outlasted.
+        likeliest = np.where(left, exponents, -np.inf).argmax(axis=1)[:, None]
+        left &= (stage >= likeliest) | (exponents > -2 * _BAND)
+        bands = 1 - np.where(left, exponents, 0).min() // _BAND
+        if self._squaring_cost(100 * bands, start.shape[1]) > _MOST_WORK:
             raise ConvergenceError(
-                f"the tail of the delay at {points[far].min():g} is below {_LEAST_TRUSTED:g}, "
-                "where a queue this long gives no logarithm; use `decay_rate`, or a smaller "
-                "`capacity`",
+                f"the tail of the delay at {points.min():g} is below {_LEAST_TRUSTED:g}, where a "
+                "queue this long gives no logarithm; use `decay_rate`, or a smaller `capacity`",
                 status=Status.TOO_LARGE,
             )
-        return self._written_out(self._start.shape[1]).law(self.status)._logsf(points)
+        result, boost, own = np.full(points.shape, -np.inf), np.zeros((len(start), 1)), self._own
+        while True:
+            band = left & (exponents + boost >= -2 * _BAND)
+            part = widened(start * band[..., None], (exponents + boost)[..., None])
+            stages = np.flatnonzero(band.any(axis=0)).max(initial=0) + 1
+            law = self._written_out(stages, part, own).law(self.status)
+            result = np.logaddexp(result, law._logsf(points) - boost * math.log(2))
+            if not (left := left & ~band).any():
+                return result
+            boost = -_BAND - np.where(left, exponents, exponents.min()).max(axis=1, keepdims=True)
+            own = dataclasses.replace(own, start=0 * own.start)
 
     def _pdf(self, points: Array) -> Array:
         if self._dense is not None:
@@ -142,7 +172,7 @@ class StagedDelay(ContinuousDistribution):
             _STEP_OVERHEAD + 50 * self._start.size
         ) / self._stride + 4 * self._start.size * phases
 
-    def _written_out(self, stages: int) -> Absorption:
+    def _written_out(self, stages: int, start: Array, own: Absorption) -> Absorption:
         """Return the law cut down to the lowest `stages`, which come before its own phases."""
         models, _, phases = self._start.shape
         size, stage = stages * phases, np.arange(stages)
@@ -150,13 +180,13 @@ class StagedDelay(ContinuousDistribution):
         moves[:, stage, :, stage, :] = self._hidden
         moves[:, stage[1:], :, stage[:-1], :] = self._handover
         exits[:, :phases] = self._ending
-        start = np.pad(self._start, [(0, 0), (0, 1), (0, 0)])[:, :stages].reshape(models, size)
-        wait = Absorption(start, moves.reshape(models, size, size), exits, self._own.atom)
+        start = np.pad(start, [(0, 0), (0, 1), (0, 0)])[:, :stages].reshape(models, size)
+        wait = Absorption(start, moves.reshape(models, size, size), exits, own.atom)
         entry = np.pad(self._entry, [(0, 0), (0, size - phases), (0, 0)])
-        return wait.then(entry, self._own) if entry.shape[-1] else wait
+        return wait.then(entry, own) if entry.shape[-1] else wait
 
-    def _squaring_cost(self, squarings: float) -> float:
-        models, size = self._first_row.shape
+    def _squaring_cost(self, squarings: float, stages: int) -> float:
+        models, size = len(self._start), stages * self._start.shape[2] + self._own.start.shape[1]
         return 4.0 * models * size**3 * squarings if models * size**2 <= _MOST_ENTRIES else math.inf
 
     @functools.cached_property
@@ -165,9 +195,9 @@ class StagedDelay(ContinuousDistribution):
         models, stages, _ = self._start.shape
         steps = (stages + 100) * (self._speed * self._longest).max()
         stepping = steps * self._step_cost + models * _MIXING_COST
-        if self._squaring_cost(20 + math.log2(steps)) > min(stepping, _MOST_WORK):
+        if self._squaring_cost(20 + math.log2(steps), stages) > min(stepping, _MOST_WORK):
             return None
-        return self._written_out(stages).law(self.status)
+        return self._written_out(stages, self._start, self._own).law(self.status)
 
     @property
     def _longest(self) -> Array:
@@ -187,7 +217,8 @@ class StagedDelay(ContinuousDistribution):
         These are the moves within a group; those to the group below; those into the own phases,
         from the lowest group and themselves; and the two series from the same states.
         """
-        width, lowest = self._stride * self._start.shape[2], self._written_out(2 * self._stride)
+        width = self._stride * self._start.shape[2]
+        lowest = self._written_out(2 * self._stride, self._start, self._own)
         exits = lowest.exits / self._speed[:, None]
         step = np.eye(exits.shape[1]) + closed(lowest.moves / self._speed[:, None, None], exits)
         columns = np.stack([np.ones(exits.shape), exits], axis=-1)[..., None]

@@ -13,14 +13,12 @@ levels on the way down needs no reblocking for it.
 
 import math
 import sys
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._batch import run
-from .._distribution import LevelDistribution, from_binomial_moments
-from .._errors import ModelError
+from .._distribution import PhasedLevels, from_binomial_moments
 from .._input import Array
 from .._kernels.stationary import Decay
 from .._solution import per_model
@@ -42,7 +40,7 @@ class Terms(NamedTuple):
     """(models, m, m): (I - R_1 - ... - R_d)^-1."""
 
 
-class RecursiveLevels(LevelDistribution):
+class RecursiveLevels(PhasedLevels):
     """The stationary level of an M/G/1-type or non-skip-free chain.
 
     Besides the methods of every `LevelDistribution`, `level` gives probabilities by phase.
@@ -57,30 +55,14 @@ class RecursiveLevels(LevelDistribution):
         self._set(
             shape=status.shape,
             status=per_model(status),
+            _sizes=(terms.head.shape[-1], terms.visits.shape[-1]),
             _terms=terms,
             _table=Table(terms.weights, terms.forcing, workers),
             _workers=workers,
         )
 
-    def level(self, k: ArrayLike) -> Any:
-        """P(X = k, phase = i), with the phases along a last axis.
-
-        Levels that are asked for together must have the same number of phases.
-        """
-        levels, head = self._argument("k", k), self._terms.head
-        if ((levels < 0) | (levels != np.floor(levels))).any():
-            raise ModelError("`k` must hold levels, which are whole numbers from 0")
-        size = self._terms.visits.shape[-1]
-        if head.shape[-1] != size and not levels.all():
-            if levels.any():
-                raise ModelError(
-                    f"level 0 has {head.shape[-1]} phases and the others have {size}; ask for "
-                    "levels of one size at a time"
-                )
-            size = head.shape[-1]
-        return self._evaluate(
-            lambda at: widened(*self._read(at, head, "values", LEVEL)), levels, 0.0, 0.0, (size,)
-        )
+    def _level(self, size: int, points: Array) -> Array:
+        return widened(*self._read(points, self._terms.head, "values", LEVEL))
 
     def _read(self, levels: Array, head: Array, part: Part, row: int) -> tuple[Array, Array]:
         """Return mantissas and exponents: `head` at the boundary, and the table's `part` above."""
