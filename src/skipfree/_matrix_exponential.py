@@ -1,5 +1,6 @@
 """Laws whose tail is start exp(generator x) end: phase-type times, waits, and fluid levels."""
 
+import abc
 import functools
 from typing import Any
 
@@ -13,6 +14,7 @@ from ._limits import require_memory
 from ._solution import per_model
 
 _NEAR_UNDERFLOW = 1e-200
+_LEAST_DIRECT = 1e-290  # the kernels flush terms below 1e-308 to zero
 _STORED_POWERS = 64  # a typical number; each is as large as the generator
 
 
@@ -47,7 +49,25 @@ def evolve(
     return result
 
 
-class MatrixExponential(ContinuousDistribution):
+class DeepTailed(ContinuousDistribution):
+    """A law with a kernel for its quantiles, and a `_logsf` for those too deep for the kernel."""
+
+    @abc.abstractmethod
+    def _direct_quantile(self, below: Array, above: Array) -> Array: ...
+
+    def _quantile(self, below: Array, above: Array) -> Array:
+        result, deep = self._direct_quantile(below, above), above < _LEAST_DIRECT
+        if deep.any():
+            found = super()._quantile(below, np.where(deep, above, 1))
+            result = np.where(deep, np.minimum(found, np.reshape(self._highest(), (-1, 1))), result)
+        return result
+
+    def _shortfall(self, points: Array, below: Array, above: Array) -> Array:
+        gap = self._logsf(points) - np.log(above)
+        return np.where((np.reshape(self.status, (-1, 1)) == 0) & (above < 1), gap, 0)
+
+
+class MatrixExponential(DeepTailed):
     """The law with P(X > x) = start exp(generator x) end, and P(X = 0) = atom."""
 
     # The batch is flattened, and the states are scaled so that `end` is 1.
@@ -179,6 +199,13 @@ class MatrixExponential(ContinuousDistribution):
                 row, exponent = np.ldexp(row, -shift[:, None]), exponent + shift
         return np.ldexp(row.sum(axis=1), exponent)
 
+    def _deviation(self) -> Array:
+        """Nothing is squared, so this is in range wherever the mean is."""
+        row = np.einsum("mi,mij->mj", self._initial[:, 0, :-1], self._spent)
+        mean = row.sum(axis=1)
+        ratio = 2 * np.einsum("mi,mij->m", row / np.where(mean > 0, mean, 1)[:, None], self._spent)
+        return np.where(mean < np.inf, np.sqrt(mean) * np.sqrt(np.maximum(ratio - mean, 0)), mean)
+
     def _decay_rate(self) -> Array:
         # Without the links between classes the Perron root is simple in each, and soon found.
         linked = (self._spent > 0) & self._reached[:, :, None]
@@ -188,7 +215,7 @@ class MatrixExponential(ContinuousDistribution):
     def _highest(self) -> Array:
         return np.where(self._initial[:, 0, :-1].any(axis=1), np.inf, 0.0)
 
-    def _quantile(self, below: Array, above: Array) -> Array:
+    def _direct_quantile(self, below: Array, above: Array) -> Array:
         result = np.empty((*below.shape, 1, 1))
         kernel = Quantile(
             below.shape[:1], self._moves, self._exits, self._initial, below, above, result

@@ -7,7 +7,7 @@ from fluid_models import ExactBuffer, closed, on_off_sources, random_fluid
 from scipy import stats
 from support import assert_entrywise, stationary_vector, trials
 
-from skipfree import ModelError, Status, UnstableError, solve_fluid
+from skipfree import ConvergenceError, ModelError, Status, UnstableError, solve_fluid
 
 ON_OFF = np.array([[-2.0, 2.0], [1.0, -1.0]])
 
@@ -113,7 +113,7 @@ def test_what_is_not_lost_or_stored_is_drained(seed):
     assert_entrywise([mirror.mean() + level.mean(), mirror.var()], [capacity, level.var()], 1e-10)
 
 
-@pytest.mark.parametrize("capacity", [1e-20, 1.0, 1e3])
+@pytest.mark.parametrize("capacity", [1e-20, 1.0, 1e3, 1e12, 1e100])
 def test_zero_drift_is_uniform(capacity):
     level = solve_fluid([[-1, 1], [1, -1]], [1, -1]).stationary(capacity)
     atom = 1 / (2 + 2 * capacity)
@@ -121,8 +121,86 @@ def test_zero_drift_is_uniform(capacity):
         [level.loss_rate, level.cdf(0), level.mean()], [atom, atom, capacity / 2], 1e-11
     )
     assert_entrywise(level.density(capacity * np.array([0, 0.3, 1])), np.full((3, 2), atom), 1e-11)
-    assert level.ppf([atom / 2, 1 - atom / 2, 1]).tolist() == [0, capacity, capacity]
+    assert [*level.ppf([atom / 2, 1]), level.isf(atom / 2)] == [0, capacity, capacity]
     assert [level.cdf(capacity), level.sf(capacity), level.pdf(2 * capacity)] == [1, 0, 0]
+
+
+@pytest.mark.parametrize("seed", trials(6))
+def test_zero_drift_fills_a_huge_buffer_evenly(seed):
+    rng = np.random.default_rng(seed)
+    moves = rng.integers(1, 9, (5, 5))  # symmetric, so that every phase has the same share
+    solution = solve_fluid(closed(moves + moves.T), rng.permutation([3, -1, 0, 2, -4]))
+    capacity = np.array([1e15, 1e40])
+    level = solution.stationary(capacity)
+    assert_entrywise(level.density(1e14) * capacity[:, None], np.full((2, 5), 0.2), 1e-11)
+    assert_entrywise([level.mean(), level.var()], [capacity / 2, capacity**2 / 12], 1e-11)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_std_where_the_variance_is_out_of_range(unit):
+    free = solve_fluid(ON_OFF, [[unit, -unit], [-unit, -unit]]).stationary()
+    limited = solve_fluid(ON_OFF, [[unit, -unit], [-unit, unit], [unit, unit]]).stationary(
+        99 * unit
+    )
+    assert_entrywise([*free.std(), *limited.std()], np.sqrt([8, 0, 8, 8, 0]) * unit / 3, 1e-12)
+
+
+def test_points_just_below_a_huge_capacity():
+    room = np.array([0.25, 1, 40])
+    level = solve_fluid(ON_OFF, [-1, 1]).stationary(1e12)
+    assert_entrywise(level.cdf(1e12 - room), 2 / 3 * np.exp(-room), 1e-12)
+    assert_entrywise(level.pdf(1e12 - room), 2 / 3 * np.exp(-room), 1e-12)
+
+
+@pytest.mark.parametrize("capacity", [700.0, 1e4, 1e12])
+def test_logsf_in_a_buffer_where_sf_underflows(capacity):
+    x = capacity - np.array([capacity / 2, 300, 30, 1, 2.0**-10])
+    level = solve_fluid(ON_OFF, [[1, -1], [-1, -1], [-1, 1]]).stationary(capacity)
+    # The density is 2/3 exp(-x), and the atom at the top exp(-capacity) / 6.
+    found = level.logsf(x)
+    assert_entrywise(found[0], np.log(2 / 3 - np.exp(x - capacity) / 2) - x, 1e-13)
+    assert (found[1] == -np.inf).all() and np.isfinite(found[2]).all()
+
+
+def test_logsf_near_the_top_agrees_with_shooting():
+    generator, rates = closed([[0, 2, 1], [1, 0, 3], [1, 1, 0]]), np.array([1, -1, 0.25])
+    generator[1] *= 0.1
+    solution = solve_fluid(generator, rates)
+    decay = solution.stationary().decay_rate
+    # Between 50 and 3050 units of decay, the tail below the top only changes its scale.
+    expected = np.log(ExactBuffer(generator, rates, 50 / decay, digits=300).at(49.5 / decay)[1])
+    assert_entrywise(
+        solution.stationary(3050 / decay).logsf(3049.5 / decay), expected - 3000, 1e-12
+    )
+
+
+def test_logsf_is_refused_near_the_top_of_a_tail_that_never_settles():
+    # Two equal stages of filling, entered only from the empty buffer: the tail is x exp(-x).
+    generator, empty = closed(np.eye(3, k=1)), closed(np.eye(3, k=-2))
+    solution = solve_fluid(generator, [1, 1, -1])
+    level = solution.stationary(1e4, empty)
+    assert_entrywise(level.logsf(5e3), solution.stationary(empty=empty).logsf(5e3), 1e-12)
+    with pytest.raises(ConvergenceError, match="further from the top"):
+        level.logsf(1e4 - 1)
+
+
+@pytest.mark.parametrize("capacity", [None, 2000.0])
+def test_quantiles_of_the_least_doubles(capacity):
+    q = np.array([0.1, 1e-285, 1e-300, 1e-320])
+    level = solve_fluid(ON_OFF, [1, -1]).stationary(capacity)
+    assert_entrywise(level.isf(q), np.log(2 / 3) - np.log(q), 1e-12)
+
+
+@pytest.mark.parametrize(("capacity", "top", "decay"), [(None, np.inf, 1), (5.0, 5, np.inf)])
+def test_a_chance_to_fill_that_underflows_is_not_zero(capacity, top, decay):
+    generator = closed(1e-30 * np.eye(15, k=1) + np.eye(15, k=-1))
+    rates = np.append(-np.ones(14), 1)
+    level = solve_fluid(generator, rates).stationary(capacity)
+    assert [level.sf(0), level.ppf(1), level.decay_rate] == [0, top, pytest.approx(decay)]
+    with pytest.raises(ConvergenceError, match="almost never"):
+        level.logsf(1)
+    batch = solve_fluid(generator, [rates, -abs(rates)], on_error="nan").stationary(capacity)
+    np.testing.assert_array_equal(batch.logsf(1), [np.nan, -np.inf])
 
 
 def test_huge_buffers_in_either_direction():

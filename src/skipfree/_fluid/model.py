@@ -81,6 +81,26 @@ def splits(rates: Array, chosen: Array) -> Iterator[tuple[int, int, Array]]:
         yield code // base, code % base, where
 
 
+def rising_phases(queue: Queue, mass_at_zero: Array, chosen: Array) -> Array:
+    """Return the filling phases that occur in each `chosen` model, however rarely."""
+    n = queue.rates.shape[-1]
+
+    def pick(array: Array, *core: int) -> Array:
+        return np.broadcast_to(array, queue.status.shape + core)[chosen] > 0
+
+    def spread(seen: Array, moves: Array) -> Array:
+        links, new = moves.astype(np.float32), seen
+        while new.any():
+            new = ((new[:, None, :] @ links)[:, 0] > 0) & ~seen
+            seen = seen | new
+        return seen
+
+    filling, moves = pick(queue.rates, n), pick(queue.generator, n, n)
+    at_zero = moves if queue.empty is None else pick(queue.empty, n, n)
+    entered = spread(pick(mass_at_zero, n), at_zero & ~filling[:, :, None]) & filling
+    return spread(entered, moves) & filling
+
+
 def bad_generator(
     name: str, generator: Array, tol: float, defective: bool | None
 ) -> ModelError | None:

@@ -51,5 +51,11 @@ class BoundedQuantile(Bounded):
 
 class BoundedMoments(Bounded):
     def __init__(
-        self, queue: Queue, capacity: Array, depth: Array, result: Array, from_top: bool
+        self,
+        queue: Queue,
+        capacity: Array,
+        depth: Array,
+        result: Array,
+        from_top: bool,
+        units: Array,
     ) -> None: ...

@@ -1,7 +1,7 @@
 """Fluid queues: Psi by every method, with K and U, and the stationary level."""
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, copysign, fabs, isfinite, ldexp, sqrt
+from libc.math cimport INFINITY, copysign, fabs, isfinite, ldexp, signbit, sqrt
 
 from skipfree._kernels.blocks cimport (
     accumulate, add, add_row_sums, at, combine, copy, copy_lanes, diagonal, divide, fill, gather,
@@ -14,9 +14,9 @@ from skipfree._kernels.chain cimport (
 from skipfree._kernels.exponential cimport number
 from skipfree._kernels.lapack cimport factor, reorder_schur, schur, solve_left, solve_right
 from skipfree._kernels.runtime cimport (
-    BREAKDOWN, INVALID, MAX_WIDTH, NOT_CONVERGED, NOT_UNIQUE, SUCCESS, TRANSIENT, UNSTABLE, Kernel,
-    Mark, Mat, Stack, Work, address, allocate, fail, healthy, integers, lapack_int, load, mark,
-    matrix, observe, release, store, tick, unless_deferred,
+    BREAKDOWN, INVALID, MAX_WIDTH, NOT_CONVERGED, NOT_UNIQUE, NULL_RECURRENT, SUCCESS, TRANSIENT,
+    UNSTABLE, Kernel, Mark, Mat, Stack, Work, address, allocate, fail, healthy, integers,
+    lapack_int, load, mark, matrix, observe, release, store, tick, unless_deferred,
 )
 
 include "fluid_model.pxi"

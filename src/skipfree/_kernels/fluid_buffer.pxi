@@ -9,6 +9,8 @@ cdef enum:
 
 DEEPEST = MAX_DEPTH
 
+cdef double LARGEST_MEND = 1e-12  # beyond this it is not rounding, but a flux that underflowed
+
 cdef struct Buffer:
     int depth
     Boundary ends
@@ -46,6 +48,43 @@ cdef int record_middle(Work* w, Fluid* f, Strip* s, Mat middle) except -1 nogil:
     multiply_add(w, upper, rising, s.near.extra)
     release(w, start)
     return 0
+
+
+cdef int free_fluxes(Work* w, Fluid* f, Mat fluxes) except -1 nogil:
+    """The row of the stationary probability times the speed, for each moving phase."""
+    cdef Py_ssize_t i
+    cdef int lane
+    find_drift(w, f)
+    for i in range(f.m):
+        for lane in range(w.width):
+            at(w, fluxes, 0, i)[lane] = (
+                at(w, f.drift.law, 0, f.order[i])[lane] * fabs(at(w, f.rates, f.order[i], 0)[lane])
+            )
+    return 0
+
+
+cdef void keep_drift(Work* w, Fluid* f, Strip* s, Mat fluxes) noexcept nogil:
+    """Of the free `fluxes`, what rises through a strip less what falls through is the drift.
+
+    Near zero drift an error in that balance doubles with the width, so it is mended each time.
+    """
+    cdef double[MAX_WIDTH] up, down
+    cdef double drift, factor
+    cdef int lane
+    if not (f.p and f.d):
+        return
+    row_sums(w, rows_of(w, s.sums, 0, f.p), near_through(w, s))
+    row_sums(w, rows_of(w, s.sums, f.p, f.d), far_through(w, s))
+    multiply(w, scalar(w, up), columns_of(w, fluxes, 0, f.p), rows_of(w, s.sums, 0, f.p))
+    multiply(w, scalar(w, down), columns_of(w, fluxes, f.p, f.d), rows_of(w, s.sums, f.p, f.d))
+    for lane in range(w.width):
+        drift = 0 if f.drift.recurrence[lane] == NULL_RECURRENT else f.drift.drift[lane]
+        factor = (down[lane] + drift) / up[lane] if drift > 0 else (up[lane] - drift) / down[lane]
+        if not fabs(factor - 1) <= LARGEST_MEND:
+            factor = 1
+        up[lane], down[lane] = factor if drift > 0 else 1, 1 if drift > 0 else factor
+    times(w, near_through(w, s), near_through(w, s), scalar(w, up))
+    times(w, far_through(w, s), far_through(w, s), scalar(w, down))
 
 
 cdef void enter(Work* w, Buffer* buffer, Descent* walk) noexcept nogil:
@@ -126,7 +165,8 @@ cdef class Bounded(LevelKernel):
         per_level(w, f, thickness)
         if not self.begin(w, f, b, True):
             return 0
-        cdef Mat time = matrix(w, m, 1)[0]
+        cdef Mat time = matrix(w, m, 1)[0], fluxes = matrix(w, 1, m)[0]
+        free_fluxes(w, f, fluxes)
         buffer.dwell, buffer.thin = matrix(w, m, f.rates.rows)[0], matrix(w, m, m)[0]
         buffer.time, buffer.thin_time = matrix(w, m, 1)[0], matrix(w, m, 1)[0]
         time_by_phase(w, f, buffer.dwell)
@@ -142,6 +182,7 @@ cdef class Bounded(LevelKernel):
             record_middle(w, f, &s, buffer.middles[k])
             double_near(w, &s, 0, w.lanes)
             double_far(w, &s, 0, w.lanes)
+            keep_drift(w, f, &s, fluxes)
         cdef Mat rising = columns_of(w, b.departures, 0, p)
         cdef Mat falling = columns_of(w, b.departures, p, d)
         cdef Mat to_bottom = columns_of(w, b.chain, 0, d), to_top = columns_of(w, b.chain, low, p)
@@ -158,7 +199,8 @@ cdef class Bounded(LevelKernel):
 cdef class BoundedCurves(Bounded):
     """For each point, given as a share of the capacity: cdf, sf, and the density.
 
-    The density is by phase if `result` has room for that.
+    A share with a minus sign is measured from the top. The density is by phase if `result` has
+    room for that.
     """
 
     cdef Stack shares
@@ -173,36 +215,41 @@ cdef class BoundedCurves(Bounded):
         cdef Mat row = matrix(w, 1, self.result.cols)[0], weights = buffer.dwell
         cdef Mat here = matrix(w, 1, m)[0]
         cdef double[MAX_WIDTH] left
-        cdef double span, low, high, time
-        cdef unsigned upper
+        cdef double span, rest, low, high, time
+        cdef unsigned beyond, from_top
         cdef int k, lane
         walk.flux, walk.middle = matrix(w, 1, m)[0], matrix(w, 1, m + 2)[0]
         if row.cols == 3:
             weights = matrix(w, m, 1)[0]
             row_sums(w, weights, buffer.dwell)
         for point in range(self.shares.rows):
-            span = ldexp(1, buffer.depth)
+            span, from_top = ldexp(1, buffer.depth), 0
             for lane in range(w.width):
                 left[lane] = span * number(w, &self.shares, lane, point)
+                from_top |= <unsigned>(signbit(left[lane]) != 0) << lane
+                left[lane] = fabs(left[lane])
             enter(w, buffer, &walk)
             for k in range(buffer.depth - 1, -1, -1):
-                upper, span = 0, span / 2
+                beyond, span = 0, span / 2
                 for lane in range(w.width):
                     if left[lane] >= span:
                         left[lane] -= span
-                        upper |= 1 << lane
+                        beyond |= 1 << lane
                 multiply(w, walk.middle, walk.flux, buffer.middles[k])
-                take_half(w, f, &walk, upper)
+                take_half(w, f, &walk, beyond ^ from_top)
             multiply(w, here, walk.flux, buffer.thin)
             for i in range(m):
                 for lane in range(w.width):
                     low, high = at(w, walk.flux, 0, i)[lane], at(w, here, 0, i)[lane]
                     if i >= f.p:
                         low, high = high, low
-                    span, time = left[lane], at(w, buffer.time, i, 0)[lane] / 2
-                    at(w, here, 0, i)[lane] = (1 - span) * low + span * high
+                    span, rest = left[lane], 1 - left[lane]
+                    if from_top >> lane & 1:
+                        span, rest = rest, span
+                    time = at(w, buffer.time, i, 0)[lane] / 2
+                    at(w, here, 0, i)[lane] = rest * low + span * high
                     walk.below[lane] += span * time * (low + at(w, here, 0, i)[lane])
-                    walk.above[lane] += (1 - span) * time * (high + at(w, here, 0, i)[lane])
+                    walk.above[lane] += rest * time * (high + at(w, here, 0, i)[lane])
             copy(w, columns_of(w, row, 0, 1), scalar(w, walk.below))
             copy(w, columns_of(w, row, 1, 1), scalar(w, walk.above))
             multiply(w, columns_of(w, row, 2, weights.cols), here, weights)
@@ -260,12 +307,17 @@ cdef class BoundedQuantile(Bounded):
 
 
 cdef class BoundedMoments(Bounded):
-    """A column of the moments, without the atoms, of the level or of the room above it."""
+    """A column of the moments, without the atoms, of the level or of the room above it.
+
+    Those are measured in `units`, one for each model.
+    """
 
     cdef bint from_top
+    cdef Stack units
 
-    def __init__(self, queue, capacity, depth, result, bint from_top):
+    def __init__(self, queue, capacity, depth, result, bint from_top, units):
         Bounded.__init__(self, queue, capacity, depth, result)
+        self.bind(&self.units, units, 1)
         self.from_top = from_top
 
     cdef int answer(self, Work* w, Fluid* f, Buffer* buffer) except -1 nogil:
@@ -274,8 +326,10 @@ cdef class BoundedMoments(Bounded):
         cdef Py_ssize_t first = f.p if self.from_top else 0, count = f.d if self.from_top else f.p
         cdef Mat near = matrix(w, rows, m)[0], far = matrix(w, rows, m)[0]
         cdef Mat middle = matrix(w, rows, m)[0], result = matrix(w, rows, 1)[0]
-        cdef double[MAX_WIDTH] distance
-        cdef int k
+        cdef double[MAX_WIDTH] distance, width
+        cdef int k, lane
+        for lane in range(w.width):
+            width[lane] = f.unit[lane] / number(w, &self.units, lane, 0)
         fill(w, near, 0)
         copy(w, rows_of(w, near, 0, 1), buffer.ends.flux)
         for k in range(buffer.depth - 1, -1, -1):
@@ -283,11 +337,11 @@ cdef class BoundedMoments(Bounded):
             copy(w, far, near)
             copy(w, columns_of(w, far, first, count), columns_of(w, middle, first, count))
             copy(w, columns_of(w, middle, first, count), columns_of(w, near, first, count))
-            scale(w, scalar(w, distance), ldexp(1, k), scalar(w, f.unit))
+            scale(w, scalar(w, distance), ldexp(1, k), scalar(w, width))
             shift_moments(w, far, near, distance)
             add(w, near, middle, far)
             tick(w, 2.0 * rows * m * (rows + m))
-        scale(w, scalar(w, distance), 0.5, scalar(w, f.unit))
+        scale(w, scalar(w, distance), 0.5, scalar(w, width))
         shift_moments(w, near, far, distance)
         multiply(w, result, near, buffer.thin_time)
         store(w, result, &self.result, 0)
