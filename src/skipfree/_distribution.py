@@ -291,7 +291,7 @@ class PhasedLevels(LevelDistribution):
         return self._evaluate(functools.partial(self._level, size), levels, 0.0, 0.0, (size,))
 
 
-TIE = 1e-14
+TIE = 1e-12
 """A level whose cdf or sf misses the wanted one by this share or less is taken to meet it."""
 
 

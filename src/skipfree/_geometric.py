@@ -15,6 +15,8 @@ from ._matrix_exponential import perron_root
 from ._snapshot import Snapshot
 from ._solution import per_model, settle
 
+_LIFT = 64  # kernels flush subnormal numbers to zero, so probabilities reach them times 2**_LIFT
+
 
 class Law(NamedTuple):
     """The arrays of a `MatrixGeometric`, as its kernels bind them. L levels are listed."""
@@ -192,7 +194,8 @@ class MatrixGeometric(PhasedLevels):
         return self._at(points, self._listed_logsf, "logsf", -np.inf)
 
     def _quantile(self, below: Array, above: Array) -> Array:
-        return self._ask("quantile", np.stack([below[0], above[0]], axis=1), below.shape[1])
+        wanted = np.ldexp(np.stack([below[0], above[0]], axis=1), _LIFT)
+        return self._ask("quantile", wanted, below.shape[1])
 
     def _highest(self) -> Array:
         reached = self._flat(self._law.above, 2)[..., 0] > 0

@@ -22,6 +22,23 @@ def test_the_log_tail_goes_on_beyond_64_bit_levels():
     assert mm1(0.5, capacity=3).logsf(1e300) == -np.inf
 
 
+def test_a_rate_matrix_whose_square_is_below_doubles():
+    k = np.array([0, 1, 2, 1e15])
+    assert_entrywise(-mm1(1e-200).logsf(k), (k + 1) * 200 * math.log(10), 1e-14)
+    loads = np.logspace(-240, -1, 9)[:, None, None]
+    assert_entrywise(mm1(loads).logsf(k) / np.log(loads[:, 0]), np.tile(k + 1, (9, 1)), 1e-14)
+    assert_entrywise(mm1(loads).var(), (loads / (1 - loads) ** 2).ravel(), 1e-14)
+
+
+@pytest.mark.parametrize("capacity", [None, 2000])
+def test_a_quantile_at_a_subnormal_probability(capacity):
+    assert mm1(0.5, capacity=capacity).isf([2.0**-1050, 2.0**-1074]).tolist() == [1049, 1073]
+
+
+def test_a_chain_of_one_state():
+    assert mm1(0.5, capacity=0, top=0).pmf([0, 1]).tolist() == [1, 0]
+
+
 @pytest.mark.parametrize("capacity", [None, 400])
 def test_a_high_moment_is_finite_although_its_powers_are_not(capacity):
     exact = mpmath.fsum(k**170 * mpmath.mpf(0.01) ** k for k in range(401)) * 0.99

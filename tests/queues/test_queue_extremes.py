@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from skipfree import BMAP, MAP, PH, ModelError, solve_queue
+from skipfree import BMAP, MAP, PH, Deterministic, ModelError, SemiMarkov, solve_queue
 
 UNIT = PH.exponential(1.0)
 
@@ -74,3 +74,21 @@ def test_every_way_to_write_no_limit():
         assert_allclose(queue.length.mean(), 1, 1e-15)
     with pytest.raises(ModelError, match="share no phases"):
         queue.length.level(0)
+
+
+@pytest.mark.parametrize("capacity", [None, 4])
+def test_a_mean_wait_whose_line_is_too_short_for_doubles(capacity):
+    queue = solve_queue(MAP.poisson([1e-170, 1e-20]), UNIT, capacity=capacity)
+    assert_allclose(queue.waiting.mean(), [1e-170, 1e-20], 1e-14)
+
+
+def test_a_poisson_process_serves_as_an_exponential_law():
+    assert_allclose(solve_queue(UNIT, MAP.poisson(2.0), 2).length.mean(), 8 / 15, 1e-14)
+
+
+def test_semi_markov_times_that_hardly_vary():
+    gap = 2.0**-30
+    laws = [Deterministic(0.5), Deterministic([0.5, 0.5 + gap])]
+    service = SemiMarkov([[0.9, 0.1], [0.3, 0.7]], laws)
+    assert_allclose(service.var(), [0, gap**2 * 3 / 16], 1e-14)
+    assert_allclose(service.lag_correlation(1), [0, 0.6], 1e-14)

@@ -228,7 +228,8 @@ cdef class Boundary(Kernel):
 
     cdef bint is_padding(self, Work* w, Sweep* s, Py_ssize_t i, int lane) noexcept nogil:
         return (
-            at(w, s.outflow, i, 0)[lane] == 0
+            self.vectors.cols > 1  # a chain of one state is in that state
+            and at(w, s.outflow, i, 0)[lane] == 0
             and unentered(w, s.local, i, lane)
             and unentered(w, s.entry, i, lane)
             and unentered(w, s.down, i, lane)

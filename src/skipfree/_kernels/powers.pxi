@@ -37,6 +37,20 @@ cdef void rescale(Work* w, Mat a, double* exponent) noexcept nogil:
         times(w, a, a, wrap(w, size, 1, 1))
 
 
+cdef void lift_first(Work* w, Powers* p) noexcept nogil:
+    """Bring an R that is tiny throughout near 1, or its square would vanish."""
+    cdef double[MAX_WIDTH] size
+    cdef int lane, shift
+    largest(w, p.power[0], size)
+    for lane in range(w.width):
+        size[lane] = power_of_two_scale(size[lane]) if size[lane] < 1e-20 else 1
+        frexp(size[lane], &shift)
+        p.exponent[0][lane] = 1 - shift
+        p.scaled[0] |= shift != 1
+    if p.scaled[0]:
+        times(w, p.power[0], p.power[0], wrap(w, size, 1, 1))
+
+
 cdef int extend(Work* w, Powers* p, int t) except -1 nogil:
     """Make power t available."""
     cdef Py_ssize_t m = p.power[0].rows

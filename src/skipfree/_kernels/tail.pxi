@@ -1,6 +1,7 @@
 # A law with pmf(L + j) proportional to start R^j end, after L listed levels. Part of levels.pyx.
 
-cdef double TIE = 1e-14  # as in _distribution.py
+cdef double TIE = 1e-12  # as in _distribution.py
+cdef double LIFT = 64  # as in _geometric.py
 
 cdef enum:
     PMF, SF, LOGSF, CDF, LEVEL, QUANTILE, MOMENTS, SUM
@@ -71,7 +72,7 @@ cdef class Geometric(Kernel):
         p.power[0], p.spare, p.partial[0] = matrix(w, m, m)[0], matrix(w, m, 1)[0], s.end
         p.count, p.partial_count, p.scaled[0] = 1, 1, False
         for lane in range(w.width):
-            p.exponent[0][lane], p.exact_count[lane] = 0, 0
+            p.exact_count[lane] = 0
         load(w, s.start, &self.start, 0)
         load(w, p.power[0], &self.rates, 0)
         if self.end.start == NULL:
@@ -80,6 +81,7 @@ cdef class Geometric(Kernel):
             load(w, s.end, &self.end, 0)
         if find_reached(w, s.start, p.power[0], reached):
             times(w, p.power[0], p.power[0], reached)
+        lift_first(w, p)
         copy(w, s.total, s.end)
         cdef bint exact = self.blocks[0].start != NULL
         s.delicate = sum_powers(w, p, s.total, TRUSTED_SQUARINGS if exact else MAX_STAGES)
@@ -183,8 +185,9 @@ cdef int step(Work* w, Powers* p, int t, Walker* x, Walker* y, bint counting) ex
 cdef class Ask(Geometric):
     """Answers one of QUESTIONS into `answers`, of shape (*batch, count) or (*batch, count, m).
 
-    `points` is int64 offsets j in ascending order; for quantiles, pairs of cdf and sf; for "sum",
-    a column w, and the answer is (I - R)^-1 w. Moments are E[C(X - L, i); X >= L].
+    `points` is int64 offsets j in ascending order; for quantiles, pairs of cdf and sf, both times
+    2^LIFT; for "sum", a column w, and the answer is (I - R)^-1 w. Moments are
+    E[C(X - L, i); X >= L].
     """
 
     cdef Stack points, answers
@@ -297,11 +300,11 @@ cdef class Ask(Geometric):
     cdef Py_ssize_t listed_quantile(self, Py_ssize_t model, double* wanted) noexcept nogil:
         """The first listed level that meets the quantile, or L."""
         cdef Py_ssize_t middle, low = -1, high = self.weights.rows
-        cdef double* above
+        cdef Wide above
         while high - low > 1:
             middle = (low + high) // 2
-            above = entry(&self.above, model, middle)
-            if falls_short(wanted, entry(&self.below, model, middle)[0], widen(above[0], above[1])):
+            above = (<Wide*>entry(&self.above, model, middle))[0]
+            if falls_short(wanted, entry(&self.below, model, middle)[0], above):
                 low = middle
             else:
                 high = middle
@@ -333,11 +336,11 @@ cdef class Ask(Geometric):
         return 0
 
 
-cdef inline bint falls_short(double* wanted, double below, double above) noexcept nogil:
+cdef inline bint falls_short(double* wanted, double below, Wide above) noexcept nogil:
     """Whether a level with this cdf and sf lies under the quantile; the smaller side decides."""
     if wanted[1] < wanted[0]:
-        return above > wanted[1] * (1 + TIE)
-    return below < wanted[0] * (1 - TIE)
+        return widen(above.mantissa, above.exponent + LIFT) > wanted[1] * (1 + TIE)
+    return widen(below, LIFT) < wanted[0] * (1 - TIE)
 
 
 cdef int leap(Work* w, Series* s, int t, Walker* x, Walker* y, double* wanted) except -1 nogil:
@@ -345,7 +348,7 @@ cdef int leap(Work* w, Series* s, int t, Walker* x, Walker* y, double* wanted) e
     cdef double[MAX_WIDTH] above
     cdef int lane, under = 0
     step(w, &s.powers, t, x, y, wanted[1] >= wanted[0])
-    weigh(w, y, s.total, above)
+    multiply(w, wrap(w, above, 1, 1), y.row, s.total)
     for lane in range(w.width):
-        under |= falls_short(wanted, y.passed[lane], above[lane]) << lane
+        under |= falls_short(wanted, y.passed[lane], Wide(above[lane], y.exponent[lane])) << lane
     return under

@@ -83,12 +83,12 @@ class BMAP(Process):
     def _fill(self, blocks: Array, checks: Checks) -> Self:
         """Take the `blocks` of checked models, apart from the diagonal of the first."""
         blocks = checks.mended(checks.spread(blocks, 3), 1.0)
-        blocks[..., 0, :, :] = off_diagonal(blocks[..., 0, :, :])
-        outflow = np.einsum("...kij->...i", blocks)
+        np.einsum("...ii->...i", blocks[..., 0, :, :])[...] = 0
+        outflow = np.einsum("...ki->...i", row_sums(blocks))
         checks.speeds(outflow)
         blocks = checks.mended(blocks, 1.0)
-        leaving = np.einsum("...kij->...i", blocks[..., 1:, :, :])
-        blocks[..., 0, :, :] = closed(blocks[..., 0, :, :], leaving)
+        harmless = blocks.shape[-3] * blocks.shape[-1] - 1
+        np.einsum("...ii->...i", blocks[..., 0, :, :])[...] = -checks.mended(outflow, harmless)
         self._adopt(checks)
         self._set(_blocks=blocks, order=blocks.shape[-1], _degree=blocks.shape[-3] - 1)
         return self
@@ -269,6 +269,15 @@ def as_map(law: PH) -> MAP:
     checks.inherit(law.status)
     renewals = law._exits[..., :, None] * law._alpha[..., None, :]
     return object.__new__(MAP)._fill(np.stack([off_diagonal(law._T), renewals], axis=-3), checks)
+
+
+def as_exponential(poisson: BMAP) -> PH:
+    """Return the law of the times between the events of a Poisson process."""
+    checks = Checks(poisson.shape)
+    checks.inherit(poisson.status)
+    return object.__new__(PH)._fill(
+        np.ones(1), np.zeros((1, 1)), poisson._blocks[..., 1, 0, :], checks
+    )
 
 
 @overload

@@ -1,6 +1,7 @@
 """Times whose law follows a Markov chain of modes."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -94,20 +95,37 @@ class SemiMarkov(Process):
         """The stationary law of the mode, from customer to customer."""
         return stationary_law(self._transitions)
 
-    def _timed(self, order: int) -> Array:
-        """Return E[X**order; next mode | mode], with zero rows for modes that do not recur."""
-        moments = np.zeros(self._transitions.shape)
-        moment = functools.cache(lambda law: law._moment(order))
+    @property
+    def _weights(self) -> Array:
+        """The long-run share of each transition."""
+        return self._law[..., None] * self._transitions
+
+    def _by_transition(self, measure: Callable[[Renewal], Array]) -> Array:
+        """Return the `measure` of each transition's law, with zeros for those that do not recur."""
+        values, measure = np.zeros(self._transitions.shape), functools.cache(measure)
         for i, j, law in _cells(self._table):
-            moments[..., i, j] = moment(law)
-        used = (self._transitions > 0) & (self._law > 0)[..., None]
-        return self._transitions * np.where(used, moments, 0.0)
+            values[..., i, j] = measure(law)
+        return np.where(self._weights > 0, values, 0.0)
+
+    def _average(self, values: Array) -> Array:
+        return row_sums(row_sums(self._weights * values))
 
     def _moment(self, order: int) -> Array:
-        return row_sums(self._law * row_sums(self._timed(order)))
+        return self._average(self._by_transition(lambda law: law._moment(order)))
+
+    def _centred(self) -> Array:
+        """Return each transition's mean less the whole mean, exactly zero if all are alike."""
+        means = self._by_transition(lambda law: law._moment(1))
+        gaps = np.where(self._weights > 0, means - means.max(axis=(-2, -1), keepdims=True), 0.0)
+        return np.where(self._weights > 0, gaps - self._average(gaps)[..., None, None], 0.0)
+
+    def _variance(self) -> Array:
+        within = self._average(self._by_transition(lambda law: law._variance()))
+        return np.where(np.isinf(within), np.inf, within + self._average(self._centred() ** 2))
 
     def _covariance(self, lags: list[int]) -> Array:
-        return markov_covariance(self._law, self._transitions, self._timed(1), lags)
+        timed = self._transitions * self._centred()
+        return markov_covariance(self._law, self._transitions, timed, lags)
 
     def _stretched(self, factor: Array, checks: Checks) -> Self:
         def stretch(item: Any) -> Any:

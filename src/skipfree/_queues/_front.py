@@ -9,6 +9,7 @@ from .. import _options
 from .._errors import ModelError
 from .._input import as_capacity, as_count, batch_shape
 from .._processes import BMAP, PH, Deterministic, Process, SemiMarkov
+from .._processes._arrivals import as_exponential
 from .._processes._base import as_process
 from ._gathered import GatheredQueue
 from ._low_rank import LowRankQueue
@@ -36,7 +37,7 @@ def solve_queue(
     MAP or PH          MAP                                            1       any
     BMAP, MAP or PH    any law, MAP or SemiMarkov                     1       None
     any law            PH                                             1       None
-    MAP or PH          Deterministic                                  any     None
+    BMAP, MAP or PH    Deterministic                                  any     None
     ================== ============================================== ======= ========
 
     A law is a `PH`, a `Deterministic` or a frozen `scipy.stats` distribution.
@@ -105,7 +106,7 @@ def _solve(
         raise ModelError(
             f"a queue with {_kind(arrival)} arrivals, {_kind(service)} service, "
             f"servers={servers} and capacity={capacity} is not supported. With or without a "
-            "capacity: MAP/MAP/1 and MAP/PH/c. Without: BMAP/G/1, BMAP/SM/1, GI/PH/1 and MAP/D/c. "
+            "capacity: MAP/MAP/1 and MAP/PH/c. Without: BMAP/G/1, BMAP/SM/1, GI/PH/1 and BMAP/D/c. "
             "A PH serves as a MAP, and PH.from_moments(mean, scv) approximates any other law"
         )
     return solution
@@ -123,6 +124,8 @@ def _solve_markovian(
     if not (isinstance(arrival, PH) or (isinstance(arrival, BMAP) and arrival._degree == 1)):
         return None
     alone = servers == 1
+    if not alone and isinstance(service, BMAP) and service._degree == service.order == 1:
+        service = as_exponential(service)
     if not (
         isinstance(service, PH) or (isinstance(service, BMAP) and service._degree == 1 and alone)
     ):

@@ -150,7 +150,11 @@ class MarkovianQueue(QueueModel):
         return self._length
 
     def waiting(self) -> ContinuousDistribution:
-        return Delay(self._mean_wait(), functools.partial(self._delay_law, False), self.status)
+        mean, build = self._mean_wait(), functools.partial(self._delay_law, False)
+        # By Little's law, a line too short for doubles takes the mean of a slow queue with it.
+        if np.count_nonzero(lost := (self._rate < 1e-10) & (mean * self._rate < 1e-290)):
+            mean = np.where(lost, self._batched(build().mean()), mean)
+        return Delay(mean, build, self.status)
 
     def sojourn(self) -> ContinuousDistribution:
         mean = self._mean_wait() + self._service_mean
