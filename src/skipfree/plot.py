@@ -31,6 +31,11 @@ def _axes(ax: Any) -> Any:
     return _matplotlib("pyplot").subplots(layout="constrained")[1] if ax is None else ax
 
 
+def _line(look: dict[str, Any], style: dict[str, Any]) -> dict[str, Any]:
+    """Return the keywords of a line, where the user's win even under a short name such as `lw`."""
+    return look | _matplotlib("cbook").normalize_kwargs(style, _matplotlib("lines").Line2D)
+
+
 def _finished(ax: Any, xlabel: str, ylabel: str, *, whole_x: bool = False) -> Any:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(True, alpha=0.3)
@@ -84,7 +89,7 @@ def distribution(
     x, ax = _points(law, x, 0.005), _axes(ax)
     if isinstance(law, LevelDistribution):
         dots = {"marker": "o", "markersize": 4, "linewidth": 0.8} if len(x) <= 80 else {}
-        _draw_batch(ax, law, x, law.pmf(x), dots | style)
+        _draw_batch(ax, law, x, law.pmf(x), _line(dots, style))
         ax.set_ylim(bottom=0, auto=None)
         return _finished(ax, "level k", "P(X = k)", whole_x=True)
     if not law.shape and (atom := law.cdf(0)) > 0:
@@ -140,7 +145,7 @@ def convergence(*solutions: Any, measure: str = "residual", ax: Any = None, **st
         values = getattr(history, measure)
         look = {"label": label, "marker": "o" if len(history) <= 60 else "", "markersize": 4}
         steps = np.arange(1, len(history) + 1)
-        ax.plot(steps, np.where(values > 0, values, np.nan), **look | style)
+        ax.plot(steps, np.where(values > 0, values, np.nan), **_line(look, style))
     ax.set_yscale("log")
     lengths = [max(len(history), 1) for _, history in histories]
     if max(lengths) > 10 * min(lengths):  # or a linear method would squeeze the others flat
@@ -224,7 +229,7 @@ def _curves(ax: Any, data: Any, x: str, style: dict[str, Any]) -> None:
         others = [axis for key, axis in data.coords.items() if key not in (x, *data.dims)]
         scattered = any(axis.ndim and (axis != axis[0]).any() for axis in others)
         look = {"linestyle": "", "marker": "o"} if scattered else {}
-        ax.plot(positions[order], data.values[order], **look | style)
+        ax.plot(positions[order], data.values[order], **_line(look, style))
         return
     other = next(dim for dim in data.dims if dim not in data[x].dims)
     labels, palette = data[other].values, _matplotlib("pyplot").get_cmap("viridis")
@@ -235,12 +240,14 @@ def _curves(ax: Any, data: Any, x: str, style: dict[str, Any]) -> None:
         if len(labels) > _MOST_CURVES:  # shade them in order, and name only a few
             named = k in np.linspace(0, len(labels) - 1, 6).round()
             look = {"color": palette(k / (len(labels) - 1)), **(look if named else {})}
-        ax.plot(positions[order], row[order], **look | style)
+        ax.plot(positions[order], row[order], **_line(look, style))
 
 
 def _heat_map(ax: Any, data: Any, x: str, log: bool, style: dict[str, Any]) -> str:
     y = next(dim for dim in data.dims if dim != x)
     data = data.sortby([dim for dim in data.dims if _ticks(data[dim].values).dtype.kind != "U"])
+    if log and not (data > 0).any():
+        raise ModelError(f"`log` is True, but {data.name!r} is nowhere positive; pass log=False")
     look = {"shading": "nearest", "rasterized": True, "norm": "log" if log else None}
     places = (_ticks(data[dim].values) for dim in (x, y))
     mesh = ax.pcolormesh(*places, data.transpose(y, x).values.astype(float), **look | style)

@@ -55,6 +55,7 @@ def test_bad_input():
         "sums to": lambda: compare(skipfree.solve_qbd, 2, -4, 1),
         "pass one of": lambda: compare(len, []),
         "choose from": lambda: compare(skipfree.solve_qbd, 2, -3, 1, methods=["crr"]),
+        "`tol` is -1": lambda: compare(skipfree.solve_qbd, 2, -3, 1, tol=-1),
         "sets `method`": lambda: compare(skipfree.solve_qbd, 2, -3, 1, method="cr"),
     }.items():
         with pytest.raises(ModelError, match=message):

@@ -2,23 +2,19 @@
 
 import sys
 
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
 import workloads
+from matplotlib import pyplot
 from sweep_models import mm1
 
 import skipfree
 from skipfree import ModelError, plot
 
-matplotlib.use("Agg")
-
 
 @pytest.fixture(autouse=True)
 def no_figure_left():
-    from matplotlib import pyplot
-
     yield
     pyplot.close("all")
 
@@ -32,6 +28,12 @@ def test_distribution_and_tail_of_levels():
     np.testing.assert_allclose(sf, 0.5 ** (k + 1))
     assert ax.get_yscale() == "log" and sf[-1] <= 1e-9 and ax.lines[0].get_color() == "red"
     assert plot.tail(levels, [1, 2], ax=ax) is ax and len(ax.lines) == 2
+
+
+def test_short_keywords_override_the_defaults():
+    solution = skipfree.solve_qbd(2, -3, 1, history=True)
+    assert plot.distribution(solution.stationary(), lw=3).lines[0].get_linewidth() == 3
+    assert plot.convergence(solution, ms=9).lines[0].get_markersize() == 9
 
 
 def test_density_notes_its_atom():
@@ -90,6 +92,7 @@ def test_bad_input():
         "complex numbers": lambda: plot.zeros(solution),
         "choose from 'y', 'z'": lambda: plot.sweep(cube),
         "result.sel": lambda: plot.sweep(cube, "y"),
+        "nowhere positive": lambda: plot.sweep(-cube["y"][0], kind="heatmap", log=True),
         "two dimensions": lambda: plot.sweep(cube.sel(a=1, b=1), "y", kind="heatmap"),
     }.items():
         with pytest.raises(ModelError, match=message):

@@ -1,5 +1,6 @@
 """Grids, outputs, bad points and bugs."""
 
+import enum
 import io
 import sys
 import tracemalloc
@@ -7,6 +8,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from support import trials
 from sweep_models import mm1
 
@@ -18,7 +20,7 @@ from skipfree._sweep import progress
 def failing_sweep(*arguments, **keywords):
     with pytest.warns(SweepWarning) as caught:
         result = sweep(*arguments, **keywords)
-    assert len(caught) == 1
+    assert [warning.category for warning in caught].count(SweepWarning) == 1
     return result
 
 
@@ -62,6 +64,33 @@ def test_extra_dimensions():
     result = sweep(model, {"x": range(20)})
     assert result["plain"].dims == ("x", "plain_dim_0")
     assert result["named"].sel(x=5, k=2, j=1) == 50 and result["one"].sum() == 20
+
+
+def test_members_of_an_enum_reach_the_model_as_they_are():
+    policy = enum.Enum("Policy", {"FIFO": "first", "LIFO": "last"}, type=str)
+    result = sweep(lambda p: p is policy.LIFO, {"p": list(policy)}, vectorized=False)
+    assert result["value"].values.tolist() == [False, True]
+
+
+def test_labelled_outputs_keep_their_names():
+    grid = {"x": [1, 5]}
+    assert sweep(lambda x: pd.Series({"a": x, "b": -x}), grid, vectorized=False)["b"][1] == -5
+    result = sweep(lambda x: xr.DataArray([x] * 3, dims="k"), grid, vectorized=False)
+    assert result["value"].dims == ("x", "k")
+
+
+def test_axis_that_runs_over_the_chunk_is_no_dimension():
+    with pytest.raises(ModelError, match="every model with every x"):
+        sweep(lambda a, k: birth_death(a).stationary().sf(k), {"a": [0.2, 0.3], "k": [1, 2]})
+    with pytest.raises(ModelError, match="first axis"):
+        sweep(lambda x: np.array([x, 2 * x]), {"x": [1, 5]})
+    square = sweep(lambda x: np.c_[x, 2 * x], {"x": [1, 5]})
+    assert square["value"].values.tolist() == [[1, 2], [5, 10]]
+
+
+def test_warning_quotes_a_refused_call():
+    with pytest.warns(SweepWarning, match="refused with: `max_iter`"):
+        sweep(lambda n: mean_length(0.5, max_iter=n), {"n": [0, 50]}, vectorized=False)
 
 
 def test_model_may_change_its_arguments_and_reuse_a_buffer():
@@ -196,9 +225,10 @@ def test_model_may_give_its_own_status():
 
 
 @pytest.mark.parametrize("vectorized", [True, False])
-def test_every_point_may_fail(vectorized):
-    result = failing_sweep(mean_length, {"load": [2.0, 3.0]}, vectorized=vectorized)
-    assert (result["status"] == Status.UNSTABLE).all()
+@pytest.mark.parametrize("loads", [[2.0], [2.0, 3.0]])
+def test_every_point_may_fail(vectorized, loads):
+    result = failing_sweep(mean_length, {"load": loads}, vectorized=vectorized)
+    assert (result["status"] == Status.UNSTABLE).all() and result["value"].isnull().all()
 
 
 @pytest.mark.parametrize("workers", [1, 2])
@@ -314,6 +344,8 @@ class Terminal(io.StringIO):
 def test_progress_bar(monkeypatch, stream, wanted, delay, shown):
     monkeypatch.setattr(sys, "stderr", stream())
     monkeypatch.setattr(progress, "DELAY", delay)
+    monkeypatch.setenv("COLUMNS", "200")  # or tqdm may cut the count off
+    monkeypatch.setenv("LINES", "50")
     sweep(lambda x: x, {"x": range(50)}, progress=wanted)
     assert "50/50" in sys.stderr.getvalue() if shown else not sys.stderr.getvalue()
 

@@ -5,8 +5,6 @@ import functools
 import json
 import os
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +13,7 @@ import pytest
 import sweep_models
 import xarray as xr
 from support import ROOT, trials
+from sweep_children import run_python
 
 from skipfree import CheckpointError, Status, SweepWarning, sweep
 
@@ -74,9 +73,9 @@ def test_resume_after_a_full_disk_with_another_chunk_size(run, calls, monkeypatc
 
 def test_resume_after_kill(tmp_path):
     code = f"import sweep_models; sweep_models.dying_sweep({str(tmp_path)!r})"
-    child = subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parent, timeout=600)
+    killed, output = run_python("-c", code)
     before = {path: path.stat().st_ino for path in (tmp_path / "run").glob("chunk-*")}
-    assert child.returncode and len(before) == 3
+    assert killed and len(before) == 3 and (tmp_path / "died").exists(), output
     leftover = tmp_path / "run" / f"chunk-24-32.npz.{'0' * 32}.tmp"
     leftover.write_bytes(b"PK")
     result = sweep_models.dying_sweep(tmp_path)
@@ -147,6 +146,31 @@ def test_changed_parameter_is_named(tmp_path):
     rate = 2
     with pytest.raises(CheckpointError, match="its `rate` changed"):
         sweep(model, GRID, checkpoint=tmp_path)
+
+
+def test_a_deadline_is_no_part_of_the_model(tmp_path, calls):
+    deadline, limits = 16, {"calls": 3, "rate": 2}
+
+    def model(x):
+        if x[0] >= deadline:
+            raise KeyboardInterrupt
+        if len(calls) >= limits["calls"]:
+            raise TimeoutError("out of time")
+        calls.append(x[0])
+        return limits["rate"] * x
+
+    run = functools.partial(sweep, model, GRID, checkpoint=tmp_path, chunk_size=8, workers=1)
+    with pytest.raises(KeyboardInterrupt):
+        run()
+    deadline = 99
+    with pytest.raises(TimeoutError):
+        run()
+    limits["calls"] = 99
+    np.testing.assert_array_equal(run()["value"], 2 * GRID["x"])
+    assert calls == [0, 8, 16, 24, 32]
+    limits["rate"] = 3
+    with pytest.raises(CheckpointError, match="`limits` changed"):
+        run()
 
 
 def test_model_that_never_ran_does_not_claim_the_folder(run, tmp_path):

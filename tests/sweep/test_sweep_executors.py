@@ -2,13 +2,13 @@
 
 import concurrent.futures as futures
 import multiprocessing
-import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import threadpoolctl
+from sweep_children import run_python
 from sweep_models import assert_same_as_serial, blas_threads, mm1
 
 from skipfree import ModelError, sweep
@@ -31,8 +31,30 @@ def test_process_executor(monkeypatch):
         assert sweep(blas_threads, {"x": [0]}, executor=pool)["threads"] == 1
         with pytest.raises(TypeError, match="load=0.5, speed=1"):
             sweep(mm1, {"load": [0.5], "speed": [1]}, executor=pool)
+        assert sweep(lambda load: 2 * load, GRID, executor=pool)["value"] == 1
+        monkeypatch.setitem(sys.modules, "cloudpickle", None)
+        assert sweep(blas_threads, {"x": [0]}, executor=pool)["threads"] == 1
         with pytest.raises(ModelError, match="top level"):
             sweep(lambda load: load, GRID, executor=pool)
+
+
+NOTEBOOK = """
+import concurrent.futures, skipfree
+RATE = 2
+def model(x): return RATE * x
+with concurrent.futures.ProcessPoolExecutor(1) as pool:
+    def run(): return skipfree.sweep(model, {"x": [1]}, executor=pool)["value"].item()
+    assert run() == 2
+    RATE = 3
+    assert run() == 3
+    def model(x): return -x
+    assert run() == -1
+"""
+
+
+def test_processes_run_the_model_as_it_is_now():
+    code, output = run_python("-c", NOTEBOOK)
+    assert code == 0, output
 
 
 def test_blas_is_held_to_one_thread_and_restored():
@@ -50,6 +72,5 @@ def test_threads_inherit_numpy_error_state():
 
 
 def test_dask_cluster_loses_a_worker_and_no_result(tmp_path):
-    command = [sys.executable, str(Path(__file__).with_name("sweep_on_dask.py")), str(tmp_path)]
-    child = subprocess.run(command, capture_output=True, text=True, timeout=1800)
-    assert "nothing lost" in child.stdout, child.stderr
+    code, output = run_python(Path(__file__).with_name("sweep_on_dask.py"), tmp_path)
+    assert code == 0, output

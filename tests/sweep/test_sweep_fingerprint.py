@@ -11,7 +11,7 @@ import pytest
 from skipfree._sweep.fingerprint import fingerprint
 
 HEADER = """
-import collections, dataclasses, functools, logging, threading
+import collections, dataclasses, enum, functools, logging, threading, typing
 import numpy as np, pandas as pd, scipy.stats, skipfree
 """
 _numbers = itertools.count()
@@ -89,6 +89,40 @@ PLACES = {
             with LOCK:
                 COUNT += 1; SEEN[0] += 1; LOG.append(x); CACHE[x] = A; LOGGER.debug("ran")
             return CACHE[x]""",
+    "table of parameters": """
+        A = {'mu': @@}
+        def model(x):
+            for name, value in {'x': x}.items(): A[name] = value
+            return A['mu']""",
+    "named tuple": """
+        class Config(typing.NamedTuple):
+            mu: float
+            def rate(self): return @@ * self.mu
+        A = Config(1)
+        def model(x): return A.rate()""",
+    "enum": """
+        class Policy(enum.Enum):
+            FAST = 1
+            def rate(self): return @@
+        A = Policy.FAST
+        def model(x): return A.rate()""",
+    "dict with a default": "A = collections.defaultdict(lambda: @@)\ndef model(x): return len(A)",
+    "attribute of the function": """
+        def model(x):
+            model.calls += 1
+            return model.rate
+        model.rate, model.calls = @@, 0""",
+    "limit that makes a bad point": """
+        A = @@
+        def model(x):
+            if x > A: raise skipfree.UnstableError("too much")""",
+    "limit whose error is caught": """
+        A = @@
+        def check(x):
+            if x > A: raise ValueError
+        def model(x):
+            try: check(x)
+            except ValueError: return 0""",
     "no source": "exec('def model(x): return x * @@')",
 }
 
@@ -97,7 +131,7 @@ PLACES = {
 def test_a_change_is_seen_but_a_run_is_not(load, place):
     first, same, other = (load(PLACES[place].replace("@@", n)).model for n in "223")
     first(1)
-    assert fingerprint(first) == fingerprint(same) != fingerprint(other)
+    assert fingerprint(first, ["x"]) == fingerprint(same, ["x"]) != fingerprint(other, ["x"])
 
 
 @pytest.mark.parametrize(
@@ -112,6 +146,22 @@ def test_users_modules_are_followed(load, text):
     for rate, unused in [(1, 1), (1, 22), (333, 1)]:
         load(f"RATE = {rate}\nUNUSED = {unused}\ndef scale(x): return RATE * x", "user_helpers")
         prints.append(fingerprint(load(text).model))
+    assert prints[0] == prints[1] != prints[2]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "def rate(config): return config.RATE\ndef model(x): return rate(user_config)",
+        "def model(x): return getattr(user_config, 'RATE')",
+        "model = functools.partial(lambda x, config: config.RATE, config=user_config)",
+    ],
+)
+def test_module_that_is_handed_on_counts_whole(load, text):
+    prints = []
+    for rate in (1, 1, 22):
+        load(f"RATE = {rate}", "user_config")
+        prints.append(fingerprint(load(f"import user_config\n{text}").model))
     assert prints[0] == prints[1] != prints[2]
 
 

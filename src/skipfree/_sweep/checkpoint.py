@@ -39,7 +39,7 @@ def _describe(model: Callable[..., Any], grid: Grid, vectorized: bool) -> dict[s
     manifest = {
         "format": FORMAT,
         "grid": {"kind": "table" if grid.is_table else "product", "axes": axes},
-        "model": fingerprint(model),
+        "model": fingerprint(model, grid.axes),
         "vectorized": vectorized,
     }
     return {**manifest, "id": _checksum(manifest)}

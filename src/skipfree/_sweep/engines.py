@@ -3,6 +3,8 @@
 import concurrent.futures as futures
 import contextlib
 import contextvars
+import functools
+import importlib
 import itertools
 import math
 import pickle
@@ -28,6 +30,22 @@ def _is_dask(executor: Any) -> bool:
     return distributed is not None and isinstance(executor, distributed.Client)
 
 
+def _pickled(value: Any, pool: Any) -> bytes:
+    """Pickle for a pool of processes, with the code of `__main__` by value if that can be done.
+
+    Sent by name, a function that a notebook has since redefined would run as the workers knew it.
+    A pool's initializer fills globals in the workers, though, and those must stay theirs.
+    """
+    if getattr(pool, "_initializer", None) is None:
+        with contextlib.suppress(Exception):  # not installed, or a global such as a lock
+            return importlib.import_module("cloudpickle").dumps(value)
+    return pickle.dumps(value)
+
+
+def _run_pickled(task: bytes) -> Results:
+    return pickle.loads(task)()
+
+
 def check_executor(executor: Any, model: Callable[..., Any]) -> None:
     """Refuse what is no executor, and a model that cannot reach the executor's processes."""
     if not (isinstance(executor, futures.Executor) or _is_dask(executor)):
@@ -37,11 +55,11 @@ def check_executor(executor: Any, model: Callable[..., Any]) -> None:
         )
     if isinstance(executor, futures.ProcessPoolExecutor):
         try:
-            pickle.dumps(model)
+            _pickled(model, executor)
         except Exception as error:
             raise ModelError(
                 f"`model` cannot be sent to a ProcessPoolExecutor ({error}); define it at the top "
-                "level of a module, or use a Dask client, which also sends closures"
+                "level of a module. Lambdas and closures need cloudpickle, and no `initializer`"
             ) from error
 
 
@@ -88,6 +106,34 @@ def _run_on_threads(tasks: Tasks, deliver: Deliver, workers: int) -> None:
         pool.shutdown(wait=not abandoned.is_set())
 
 
+def _submit_to_dask(client: Any, task: Task) -> futures.Future[Results]:
+    """Dask's own executor fails a chunk whose worker dies just after handing over the result."""
+    local: futures.Future[Results] = futures.Future()
+    remote = client.submit(task, pure=False)
+
+    def relay(finished: Any) -> None:
+        if local.set_running_or_notify_cancel():
+            try:
+                local.set_result(finished.result())  # waits for a result that was lost
+            except BaseException as error:
+                local.set_exception(error)
+
+    def withdraw(future: futures.Future[Results]) -> None:
+        if future.cancelled():
+            with contextlib.suppress(Exception):  # the client may be closed
+                remote.cancel()
+
+    local.add_done_callback(withdraw)
+    remote.add_done_callback(relay)
+    return local
+
+
+def _run_on_processes(tasks: Tasks, deliver: Deliver, pool: Any, slots: int) -> None:
+    _pump(
+        lambda task: pool.submit(_run_pickled, _pickled(task, pool)), lambda: slots, tasks, deliver
+    )
+
+
 def _run_on_dask(tasks: Tasks, deliver: Deliver, client: Any, workers: int) -> None:
     # A cluster may grow or shrink under the sweep, so it is asked its size now and then.
     asked, threads = -math.inf, 0
@@ -98,7 +144,7 @@ def _run_on_dask(tasks: Tasks, deliver: Deliver, client: Any, workers: int) -> N
             asked, threads = time.monotonic(), sum(client.nthreads().values())
         return max(threads, workers)
 
-    _pump(client.get_executor(pure=False).submit, slots, tasks, deliver)
+    _pump(functools.partial(_submit_to_dask, client), slots, tasks, deliver)
 
 
 def run(tasks: Tasks, deliver: Deliver, workers: int, executor: Any) -> None:
@@ -107,7 +153,10 @@ def run(tasks: Tasks, deliver: Deliver, workers: int, executor: Any) -> None:
         _run_on_dask(tasks, deliver, executor, workers)
     elif executor is not None:
         slots = getattr(executor, "_max_workers", None) or workers
-        _pump(executor.submit, lambda: slots, tasks, deliver)
+        if isinstance(executor, futures.ProcessPoolExecutor):
+            _run_on_processes(tasks, deliver, executor, slots)
+        else:
+            _pump(executor.submit, lambda: slots, tasks, deliver)
     elif workers > 1:
         _run_on_threads(tasks, deliver, workers)
     else:

@@ -89,7 +89,23 @@ class Task:
         results = Results.of(self.model(**arguments), len(rows))
         if results.constants and len(rows) > 1:
             self._check_constants(results, rows)
+        if len(rows) > 1 and any(len(rows) in a.shape[1:] for a in results.values.values()):
+            self._check_extra_axes(results, rows)
         return results
+
+    def _check_extra_axes(self, results: Results, rows: Array | list[int]) -> None:
+        """Tell an axis that is as long as the chunk by chance from one that runs over it."""
+        fewer = self._collected(rows[: 2 if len(rows) > 2 else 1])[0]
+        if isinstance(fewer, OutputError):
+            raise fewer
+        for name, array in fewer.values.items() if isinstance(fewer, Results) else ():
+            whole = results.values.get(name, array)
+            if whole.shape[1:] != array.shape[1:]:
+                raise OutputError(
+                    f"output {name!r} has shape {whole.shape} for {len(rows)} points, but only its "
+                    "first axis may run over them; give it one shape at every point. A call such "
+                    "as law.sf(x) pairs every model with every x, so take x out of `grid`"
+                )
 
     def _check_constants(self, results: Results, rows: Array | list[int]) -> None:
         """Tell a constant from a sum or a maximum over the chunk, which would be wrong."""
@@ -106,6 +122,12 @@ class Task:
         """Raise `error` as a bug that showed at one point."""
         locate(error, f"in the sweep at {described(self.columns, row)}")
         raise error
+
+    def outline(self) -> Results:
+        """Return the outputs at the first point, which fails, if the model gets past its NaN."""
+        with np.errstate(all="ignore"):
+            outcome = self._collected([0])[0]
+        return outcome if isinstance(outcome, Results) else Results(1)
 
     def _put(self, results: Results, at: slice | Array, part: Results, row: int) -> None:
         try:
@@ -132,6 +154,7 @@ class Task:
             results = Results(1)
             results.status[0] = getattr(error, "status", 0) or Status.INVALID
             results.refusals = int(is_refusal(error))
+            results.refusal = str(error) if results.refusals else ""
             return results
         if not results.status[0] and results.has_nan()[0]:
             # The model may have asked a solver for NaN; only a second call tells the reason.

@@ -2,7 +2,8 @@
 
 A function is its code, its defaults, and the values of the variables that it reads from outside,
 followed through the user's own helpers, modules and classes. Installed libraries count by name.
-What a function itself writes to (a counter, a log, a cache) is state and not a parameter.
+What a function itself writes to (a counter, a log, a cache) is state and not a parameter, and so
+is what only tells it when to stop.
 These digests are part of the checkpoint format: changing one orphans existing checkpoints.
 """
 
@@ -26,13 +27,15 @@ import numpy as np
 
 from .._frozen import Frozen
 from .._processes import BMAP, Process
-from .source import ANY_KEY, GROWN, WHOLE, Reader, outside_names
+from .source import ANY_KEY, GROWN, WHOLE, Names, Reader, outside_names
 
 _MACHINERY = {
     *("_io", "_thread", "asyncio", "concurrent", "distributed", "itertools", "logging"),
     *("multiprocessing", "os", "queue", "tempfile", "threading", "tqdm", "unittest"),
 }
 """Packages whose objects are a program's plumbing; only their type counts."""
+_DRESS = ("__wrapped__", "__signature__")
+_CONTAINERS = (list, tuple, dict, set, frozenset)
 _INCIDENTAL = {"_random_state", "_abc_impl"}
 """Attributes that libraries hang on objects, and that differ from run to run."""
 
@@ -58,11 +61,19 @@ def _hashed(*pieces: str | bytes) -> str:
     return hasher.hexdigest()
 
 
-def _without(value: Any, written: Collection[Any]) -> Any:
+def _keys(written: Collection[Any]) -> set[Any]:
+    return {place[0] for place in written if isinstance(place, tuple)}
+
+
+def _without(value: Any, written: Collection[Any], axes: Collection[str] = ()) -> Any:
     """Return `value` less the places in it that are `written` to."""
-    keys = {place[0] for place in written if isinstance(place, tuple)}
-    if WHOLE in written or (ANY_KEY in written and isinstance(value, dict)):
+    keys = _keys(written)
+    if WHOLE in written:
         return "state"
+    if ANY_KEY in written and isinstance(value, dict):
+        # A cache is keyed by its arguments; names are the keys of a table of parameters.
+        named = {k: v for k, v in value.items() if isinstance(k, str) and k.isidentifier()}
+        return {key: item for key, item in named.items() if key not in {*keys, *axes}} or "state"
     if GROWN in written and isinstance(value, list | set | dict | collections.deque):
         return "state"
     if not keys or inspect.ismodule(value):
@@ -93,8 +104,9 @@ def _attributes(value: Any, skipped: Collection[str] = ()) -> dict[str, Any]:
 class _Walk:
     """One pass over a value and all that it refers to."""
 
-    def __init__(self, home: str = "") -> None:
-        self._home = home  # the model's own package is the user's, even if it is installed
+    def __init__(self, model: Any = None, axes: Collection[str] = ()) -> None:
+        self._model, self._axes = model, axes
+        self._home = _package(model)  # the user's, even if it is installed
         self._reader = Reader()
         self._open: set[int] = set()
         self._known: dict[int, tuple[Any, str]] = {}  # holding the value keeps its id unique
@@ -126,9 +138,22 @@ class _Walk:
             return _hashed("cycle")
         if id(value) not in self._known:
             self._open.add(id(value))
-            self._known[id(value)] = value, _hashed(*self._pieces(value))
+            self._known[id(value)] = value, _hashed(*self._pieces(value), *self._extras(value))
             self._open.remove(id(value))
         return self._known[id(value)][1]
+
+    def _extras(self, value: Any) -> list[str]:
+        """Return what a subclass adds to a container: a named tuple's fields and methods, say."""
+        kind = type(value)
+        if isinstance(value, collections.defaultdict):
+            return [self.digest(value.default_factory)]
+        if isinstance(value, enum.Enum):
+            methods = {k: v for k, v in vars(kind).items() if not k.startswith("_") or _has_file(v)}
+            return [self.digest(methods)] if self._is_users(_package(kind)) else []
+        if kind not in _CONTAINERS and isinstance(value, _CONTAINERS):
+            own = _attributes(value) if hasattr(value, "__dict__") else {}
+            return [self.digest([kind, own])] if self._is_users(_package(kind)) else []
+        return []
 
     def _pieces(self, value: Any) -> list[Any]:
         if isinstance(value, np.ndarray):
@@ -149,7 +174,10 @@ class _Walk:
         if isinstance(value, enum.Enum):
             return ["enum", value.name, self.digest(value.value)]
         if inspect.ismodule(value):
-            return ["module", value.__name__]
+            # Whoever is handed a module of the user's may read anything in it.
+            every = vars(value) if self._is_users(_package(value)) else {}
+            contents = {k: v for k, v in sorted(every.items()) if not k.startswith(("__", "@"))}
+            return ["module", value.__name__, *([self.digest(contents)] if contents else [])]
         return [piece for part in sorted(self.parts(value).items()) for piece in part]
 
     def parts(self, value: Any) -> dict[str, str]:
@@ -216,11 +244,11 @@ class _Walk:
         return {"code": members, "bases": kind.__bases__}
 
     def _function(self, function: types.FunctionType) -> dict[str, Any]:
-        code, writes = self._reader.read(function)
-        loaded, attributes, imports = outside_names(function.__code__)
+        code, writes = self._reader.read(function, is_model=function is self._model)
+        names = outside_names(function.__code__)
         scope = function.__globals__
-        outside = {name: scope[name] for name in loaded if name in scope} | _closure(function)
-        for name in imports:
+        outside = {name: scope[name] for name in names.loaded if name in scope} | _closure(function)
+        for name in names.imports:
             with contextlib.suppress(ImportError):
                 absolute = importlib.util.resolve_name(name, scope.get("__package__"))
                 if self._is_users(absolute.partition(".")[0]):
@@ -228,18 +256,27 @@ class _Walk:
         parts = {"code": code, "defaults": [function.__defaults__, function.__kwdefaults__]}
         for name, value in sorted(outside.items()):
             written = writes.get(name, set())
-            parts[f"`{name}`"] = self._opened(_without(value, written), attributes, written, ())
+            parts[f"`{name}`"] = self._opened(
+                name, _without(value, written, self._axes), names, written
+            )
+        counters = _keys(writes.get(function.__code__.co_name, ()))
+        if attributes := _attributes(function, {*counters, *_DRESS}):
+            parts["attributes"] = attributes
         return parts
 
     def _opened(
-        self, value: Any, names: set[str], written: set[Any], outer: tuple[Any, ...]
+        self, label: str, value: Any, names: Names, written: set[Any], outer: tuple[Any, ...] = ()
     ) -> Any:
         """Return, for one of the user's modules, those of its variables that have these `names`."""
-        if not inspect.ismodule(value) or value in outer or not self._is_users(_package(value)):
+        if not inspect.ismodule(value) or not self._is_users(_package(value)):
+            return value
+        if value in outer:
+            return value.__name__
+        if label in names.handed_on:
             return value
         return {
-            name: self._opened(vars(value)[name], names, set(), (*outer, value))
-            for name in sorted(names & vars(value).keys())
+            name: self._opened(name, vars(value)[name], names, set(), (*outer, value))
+            for name in sorted(names.attributes & vars(value).keys())
             if (name,) not in written
         }
 
@@ -295,9 +332,9 @@ def digest(value: Any) -> str:
     return _Walk().digest(value)
 
 
-def fingerprint(model: Any) -> dict[str, str]:
+def fingerprint(model: Any, axes: Collection[str] = ()) -> dict[str, str]:
     """Return the digests of a model's parts, by the words that name each part in a message."""
     inner = model
     while isinstance(inner, functools.partial):
         inner = inner.func
-    return _Walk(_package(inner)).parts(model)
+    return _Walk(inner, axes).parts(model)

@@ -106,7 +106,7 @@ def _summary(grid: Grid, results: Results) -> str:
     return (
         f"{results.failed().sum()} of {grid.size} points failed and hold NaN: {', '.join(kinds)}; "
         "the `status` variable has the reason for each"
-    )
+    ) + (results.refusal and f". One call was refused with: {results.refusal}")
 
 
 def sweep(
@@ -216,6 +216,11 @@ def sweep(
         engines.run(tasks, deliver, threads, executor)
     if store:
         store.tidy()
+    if points.size and not results.values:  # every point raised, yet its outputs are expected
+        outline = Task(model, points.take(np.arange(1)), vectorized).outline()
+        _check_names(outline, points)
+        outline.status = results.status[:1]
+        results.put(slice(1), outline)
     if results.failed().any():
         results.blank_failures()
         warnings.warn(_summary(points, results), SweepWarning, stacklevel=2)

@@ -1,5 +1,6 @@
 """The points of a sweep, numbered in C order and produced a span at a time."""
 
+import enum
 import math
 import sys
 from collections.abc import Mapping
@@ -31,6 +32,7 @@ def _axis(name: str, values: Any) -> Array:
     else:
         items = list(values)
         plain = any(all(isinstance(x, kind) for x in items) for kind in (Number, np.bool_, str))
+        plain = plain and not any(isinstance(x, enum.Enum) for x in items)
         axis = np.array(items) if plain else np.fromiter(items, object, len(items))
     if axis.ndim != 1:
         raise ModelError(

@@ -21,7 +21,7 @@ class OutputError(ModelError):
     """The model returned something that cannot be stored: a bug, never a bad point."""
 
 
-def _named(returned: Any) -> Mapping[Any, Any]:
+def _named(returned: Any, is_point: bool) -> Mapping[Any, Any]:
     pandas = sys.modules.get("pandas")
     if isinstance(returned, Mapping):
         return returned
@@ -29,13 +29,19 @@ def _named(returned: Any) -> Mapping[Any, Any]:
         return returned._asdict()
     if pandas is not None and isinstance(returned, pandas.DataFrame):
         return dict(returned.items())
+    is_row = is_point and pandas is not None and isinstance(returned, pandas.Series)
+    if is_row and all(isinstance(name, str) for name in returned.index):
+        return dict(returned.items())
     if isinstance(returned, tuple):
         raise OutputError("`model` returned a tuple; name the outputs by returning a dict")
     return {"value": returned}
 
 
-def _split_dims(value: Any) -> tuple[tuple[str, ...] | None, Any]:
-    """Take apart ``(names of the extra dimensions, values)``."""
+def _split_dims(value: Any, is_point: bool) -> tuple[tuple[str, ...] | None, Any]:
+    """Take apart ``(names of the extra dimensions, values)``, or a DataArray."""
+    xarray = sys.modules.get("xarray")
+    if xarray is not None and isinstance(value, xarray.DataArray):
+        return tuple(map(str, value.dims[0 if is_point else 1 :])), value.values
     if type(value) is tuple and len(value) == 2 and not isinstance(value[1], str):
         names = (value[0],) if isinstance(value[0], str) else value[0]
         if isinstance(names, tuple | list) and all(isinstance(name, str) for name in names):
@@ -71,15 +77,17 @@ class Results:
         """The outputs that the model gave as one value for a whole chunk."""
         self.refusals = 0
         """How many points failed with an error about the call rather than about one model."""
+        self.refusal = ""
+        """One such message, since the status alone would not lead to the cause."""
 
     @classmethod
     def of(cls, returned: Any, size: int | None) -> "Results":
         """Read what the model returned for `size` points, or for one point of scalars."""
         results = cls(size or 1)
-        for name, value in _named(returned).items():
+        for name, value in _named(returned, size is None).items():
             if not isinstance(name, str):
                 raise OutputError(f"`model` returned an output named {name!r}; names are strings")
-            dims, value = _split_dims(value)
+            dims, value = _split_dims(value, size is None)
             array = _stored(name, value)
             if size is None:
                 array = array[None]
@@ -123,6 +131,7 @@ class Results:
         """Store `part`, which has no outputs if all its points raised, at `rows`."""
         self.status[rows] = part.status
         self.refusals += part.refusals
+        self.refusal = self.refusal or part.refusal
         if part.values and not self.values:
             self._allocate(part)
         if part.values and part.values.keys() != self.values.keys():

@@ -1,12 +1,13 @@
 """What a function's code says, in a form that is the same on every version of Python."""
 
 import ast
+import builtins
 import dis
 import linecache
 import types
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 Definition = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 
@@ -18,6 +19,7 @@ ANY_KEY = "any key"
 """Among those places: an item whose key is computed."""
 
 _INERT = {"ctx", "kind", "type_comment", "annotation", "returns", "type_params"}
+_LOADS = ("LOAD_ATTR", "LOAD_METHOD", "LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF")
 _GROWS = {"append", "appendleft", "extend", "add", "clear"}
 
 
@@ -104,8 +106,10 @@ class Reader:
                 self._files[path] = ast.parse(""), []
         return self._files[path]
 
-    def read(self, function: types.FunctionType) -> tuple[Any, dict[str, set[Any]]]:
-        """Return the code of `function` as plain data, and what it writes to in each variable.
+    def read(
+        self, function: types.FunctionType, *, is_model: bool = False
+    ) -> tuple[Any, dict[str, set[Any]]]:
+        """Return the code of `function` as plain data, and the places that are mere state.
 
         The source is believed only if it compiles to the code that will run. A file that was
         edited after its import does not, and then the bytecode speaks instead.
@@ -114,6 +118,8 @@ class Reader:
         tree, compiled = self._file(function)
         node = _definition(tree, code)
         writes = _writes(node) if node else {}
+        for name, places in _brakes(node, is_model).items() if node else ():
+            writes.setdefault(name, set()).update(places)
         for instruction in (i for inner in nested(code) for i in dis.get_instructions(inner)):
             if instruction.opname in ("STORE_GLOBAL", "STORE_DEREF"):
                 writes.setdefault(instruction.argval, set()).add(WHOLE)
@@ -154,9 +160,57 @@ def _writes(definition: Definition) -> dict[str, set[Any]]:
     return writes
 
 
-def outside_names(code: types.CodeType) -> tuple[set[str], set[str], set[str]]:
-    """Return the globals that `code` reads, the attributes it may read, and what it imports."""
-    loaded, imports = set(), set()
+def _head(node: ast.AST, parents: dict[ast.AST, ast.AST]) -> Any:
+    """Return the place in a variable that this use of it touches."""
+    parent = parents[node]
+    if isinstance(parent, ast.Subscript) and parent.value is node:
+        return _key(parent.slice)
+    return ANY_KEY
+
+
+def _stops(node: ast.AST, is_model: bool) -> bool:
+    """Whether `node` is an `if` that does nothing but end the sweep."""
+    if not isinstance(node, ast.If) or node.orelse or not isinstance(node.body[0], ast.Raise):
+        return False
+    raised = node.body[0].exc
+    name = getattr(getattr(raised, "func", raised), "id", "")
+    # Only the model's own errors are known to be caught by nobody.
+    return name in ("KeyboardInterrupt", "SystemExit") or (is_model and hasattr(builtins, name))
+
+
+def _brakes(definition: Definition, is_model: bool) -> dict[str, set[Any]]:
+    """Return the places that only decide when to stop, such as a deadline: WHOLE, or keys."""
+    nodes = list(ast.walk(definition))
+    if any(isinstance(node, ast.Try | ast.TryStar | ast.NamedExpr) for node in nodes):
+        return {}
+    parents = {child: node for node in nodes for child in ast.iter_child_nodes(node)}
+    body = definition.body if isinstance(definition.body, list) else []
+    guarded = {part for node in body if _stops(node, is_model) for part in ast.walk(node)}
+    inside: dict[str, set[Any]] = {}
+    outside: dict[str, set[Any]] = {}
+    for node in nodes:
+        if isinstance(node, ast.Name):
+            uses = inside if node in guarded else outside
+            uses.setdefault(node.id, set()).add(_head(node, parents))
+    return {
+        name: places - outside[name] - {ANY_KEY} if name in outside else {WHOLE}
+        for name, places in inside.items()
+        if ANY_KEY not in outside.get(name, ())
+    }
+
+
+class Names(NamedTuple):
+    """What a function refers to outside itself."""
+
+    loaded: set[str]  # globals
+    attributes: set[str]
+    imports: set[str]
+    handed_on: set[str]  # variables and attributes used whole, not just for an attribute
+
+
+def outside_names(code: types.CodeType) -> Names:
+    """Return the names in `code`, by their use."""
+    loaded, imports, handed_on = set(), set(), set()
     attributes: set[str] = set()
     for inner in nested(code):
         attributes.update(inner.co_names)
@@ -166,4 +220,6 @@ def outside_names(code: types.CodeType) -> tuple[set[str], set[str], set[str]]:
                 loaded.add(step.argval)
             elif step.opname == "IMPORT_NAME":
                 imports.add("." * steps[at - 2].argval + step.argval)
-    return loaded, attributes, imports
+            if step.opname in _LOADS and steps[at + 1].opname not in _LOADS[:2]:
+                handed_on.add(step.argval)
+    return Names(loaded, attributes, imports, handed_on)
