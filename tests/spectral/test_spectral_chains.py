@@ -242,3 +242,13 @@ def test_bad_input():
     for up in (1, 2):
         with pytest.raises(UnstableError):
             spectral.boundary_vector([1, -1 - up, up])
+
+
+def test_wrong_derivative_cannot_hide_a_zero():
+    def poisson(z):
+        return np.exp(2 * (z - 1))
+
+    with pytest.raises(ModelError, match="changes there at the rate"):
+        spectral.zeros(poisson, lambda z: poisson(z) / 2)
+    found = spectral.zeros(poisson, lambda z: 2 * poisson(z))
+    np.testing.assert_allclose(found.z, [1, 0.20318786997997995], rtol=1e-13)

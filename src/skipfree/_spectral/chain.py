@@ -84,6 +84,21 @@ class BlockChain(Chain):
         return Polynomial(terms), int(is_closed)
 
 
+def _check_derivative(function: Symbol) -> None:
+    """The derivative gives the drift, so a slip in it would change the count of the zeros."""
+    z, step = 0.8 + 0.1j, 1e-3
+    slope = function.at(z)[1]
+    estimate = sum(function.at(z + step * turn)[0] / turn for turn in (1, 1j, -1, -1j)) / (4 * step)
+    gaps = abs(slope - estimate)
+    if not gaps.max() <= 1e-4 * (1 + abs(slope).max()):
+        row, column = np.unravel_index(gaps.argmax(), gaps.shape)
+        raise ModelError(
+            f"entry ({row}, {column}) of `derivative`({z}) is {slope[row, column]:.6g}, but "
+            f"`blocks` changes there at the rate {np.asarray(estimate)[row, column]:.6g}; pass the "
+            "derivative of A(z), and let both take complex z"
+        )
+
+
 class FunctionChain(Chain):
     """A chain in discrete time given by the function A(z)."""
 
@@ -99,6 +114,7 @@ class FunctionChain(Chain):
                 f"row {row} of `blocks`(1) is {value[row]}, but must hold probabilities that sum "
                 "to at most 1, and have a finite `derivative`"
             )
+        _check_derivative(function)
         self.moves = off_diagonal(np.maximum(value.real, 0))
         self.loss = np.where(total < 1 - _ROW_TOL, 1 - total, 0)
         self.drift, self.motion = slope.real.sum(axis=1) - 1, slope.real.sum(axis=1) + 1

@@ -146,7 +146,8 @@ def newton(
     derivative : callable, optional
         The function R', if `matrix` is a function.
     tol : float, optional
-        Stop at a step this small relative to z. By default, go on until rounding takes over.
+        Stop at a step this small relative to |z|, or to min(|start|, 1) if that is larger. By
+        default, go on until rounding takes over.
     max_iter : int
 
     Returns
