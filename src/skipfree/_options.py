@@ -72,7 +72,8 @@ def resolve_workers(workers: int) -> int:
     return count if count > 0 else cores + 1 + count
 
 
-def _tolerance(name: str, value: Any, *, zero: bool) -> float | None:
+def as_tolerance(name: str, value: Any, *, zero: bool) -> float | None:
+    """Return `value` as a small positive number, which may be 0 if `zero`; or None."""
     if value is None:
         return None
     if not isinstance(value, numbers.Real) or not (0 < float(value) < 1 or (zero and value == 0)):
@@ -156,11 +157,11 @@ def parse(
     return Options(
         method,
         shift,
-        _tolerance("tol", tol, zero=False),
+        as_tolerance("tol", tol, zero=False),
         None if max_iter is None else min(as_count("max_iter", max_iter, 1), 2**31 - 2),
         start,
         bool(defective),
-        _tolerance("row_tol", row_tol, zero=True),
+        as_tolerance("row_tol", row_tol, zero=True),
         resolve_on_error(on_error),
         resolve_workers(workers),
         Observer(history, callback) if history or callback is not None else None,

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from ._chains.blocks import as_chain, settle_blocks
-from ._chains.similarity import Similarity, reverse, twist, usable
 from ._errors import ModelError
 from ._frozen import Frozen
 from ._input import Array, as_blocks, as_matrix, batch_shape, located, position
-from ._options import Options, _tolerance
+from ._options import Options, as_tolerance
+from ._similarity import Similarity, reverse, twist, usable
 from ._status import NULL
 
 __all__ = ["Dual", "bright", "combined", "ramaswami"]
@@ -159,7 +159,7 @@ def combined(blocks: ArrayLike, *, row_tol: float | None = None) -> Dual:
 def _dual(given: ArrayLike, row_tol: float | None, *, transposed: bool, twisted: bool) -> Dual:
     blocks, eps = as_blocks("blocks", given)
     shape, m = blocks.shape[:-3], blocks.shape[-1]
-    options = Options(row_tol=_tolerance("row_tol", row_tol, zero=True))
+    options = Options(row_tol=as_tolerance("row_tol", row_tol, zero=True))
     chain, status, _ = as_chain(blocks, eps, options)
     status = status.reshape(shape)
     settle_blocks(blocks, eps, options, status, status, (), defective_keyword=False)

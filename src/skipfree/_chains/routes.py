@@ -6,9 +6,9 @@ import numpy as np
 
 from .._method import Chain, Method, Outcome, apply
 from .._options import Options
+from .._similarity import Solver, reverse, solve_through, twist, usable
 from .._solution import failures
 from .._status import NULL, TRANSIENT, Status
-from .similarity import Solver, reverse, solve_through, twist, usable
 
 _MILD_WEIGHTS = 1e-3
 """An optional dual magnifies errors by the spread of its weights, so that must be moderate."""

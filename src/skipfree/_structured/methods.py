@@ -4,10 +4,10 @@ import functools
 
 import numpy as np
 
-from .._chains.similarity import reverse, solve_through, usable
 from .._kernels.structured import Convolution, Ramaswami
 from .._method import Chain, Method, Outcome, apply
 from .._options import SHIFTS, Options
+from .._similarity import reverse, solve_through, usable
 from .._status import NULL, POSITIVE, TRANSIENT, Status
 from .driver import affordable, reduce, unsolved
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._batch import run
-from .._input import Array
-from .._kernels.passage import FindTwist
-from .._method import Chain, Outcome
-from .._options import Options
-from .._status import POSITIVE, TRANSIENT, Status
+from ._batch import run
+from ._input import Array
+from ._kernels.passage import FindTwist
+from ._method import Chain, Outcome
+from ._options import Options
+from ._status import POSITIVE, TRANSIENT, Status
 
 Solver = Callable[[Chain, Options], Outcome]
 _SMALLEST_WEIGHT = 1e-150
@@ -103,7 +103,7 @@ def _root_and_vector(chain: Chain, workers: int) -> tuple[Array, Array, Array, A
     Every entry of the vector must be right to rounding: when phases mix slowly, less than that
     gives a dual whose rows sum to 1 all the same, but whose G is another.
     """
-    from .._methods.shifts import root
+    from ._methods.shifts import root
 
     guess = root(chain, workers)
     # Next to 1, the search does better from 1 itself.
