@@ -109,7 +109,7 @@ def compare(
         worst = [np.max(x, initial=0) for x in (solution.iterations, solution.residual, distance)]
         status = Status(int(np.max(solution.status, initial=0)))
         rows.append((method, seconds, *worst, status.name.lower(), ""))
-    messages = [row[-1] for row in rows if row[-2] == "invalid"]
+    messages = [str(row[-1]) for row in rows if row[-2] == "invalid"]
     common = max(messages, key=messages.count, default="")
     if len(messages) == len(rows) and messages.count(common) > 1:
         raise ModelError(common)  # a bad keyword: a method's own limits are told in its own name

@@ -123,6 +123,21 @@ PLACES = {
         def model(x):
             try: check(x)
             except ValueError: return 0""",
+    "flags": """
+        class Flags(enum.Flag):
+            X, Y = 1, 2**@@
+        def model(x): return Flags.X | Flags.Y""",
+    "counter in a class": """
+        class Config:
+            rate, calls = @@, 0
+        def model(x):
+            Config.calls += 1
+            return Config.rate""",
+    "updated": """
+        A, SEEN = {'mu': @@}, set()
+        def model(x):
+            A.update(x=x); SEEN.update([x])
+            return A['mu']""",
     "no source": "exec('def model(x): return x * @@')",
 }
 

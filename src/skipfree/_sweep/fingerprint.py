@@ -68,7 +68,7 @@ def _keys(written: Collection[Any]) -> set[Any]:
 def _without(value: Any, written: Collection[Any], axes: Collection[str] = ()) -> Any:
     """Return `value` less the places in it that are `written` to."""
     keys = _keys(written)
-    if WHOLE in written:
+    if WHOLE in written or (ANY_KEY in written and isinstance(value, set)):
         return "state"
     if ANY_KEY in written and isinstance(value, dict):
         # A cache is keyed by its arguments; names are the keys of a table of parameters.
@@ -86,7 +86,9 @@ def _without(value: Any, written: Collection[Any], axes: Collection[str] = ()) -
             with contextlib.suppress(IndexError, TypeError, ValueError):
                 rest[key] = 0
         return rest
-    if hasattr(value, "__dict__") and not inspect.isroutine(value) and not inspect.isclass(value):
+    if inspect.isclass(value):
+        return _members(value, keys)
+    if hasattr(value, "__dict__") and not inspect.isroutine(value):
         return [type(value), _attributes(value, keys)]
     return value
 
@@ -148,8 +150,7 @@ class _Walk:
         if isinstance(value, collections.defaultdict):
             return [self.digest(value.default_factory)]
         if isinstance(value, enum.Enum):
-            methods = {k: v for k, v in vars(kind).items() if not k.startswith("_") or _has_file(v)}
-            return [self.digest(methods)] if self._is_users(_package(kind)) else []
+            return [self.digest(kind)]
         if kind not in _CONTAINERS and isinstance(value, _CONTAINERS):
             own = _attributes(value) if hasattr(value, "__dict__") else {}
             return [self.digest([kind, own])] if self._is_users(_package(kind)) else []
@@ -233,15 +234,7 @@ class _Walk:
     def _class(self, kind: type) -> dict[str, Any]:
         if not self._is_users(_package(kind)):
             return {"name": f"{_package(kind)}.{kind.__name__}"}
-        members = {
-            name: member
-            for name, member in sorted(vars(kind).items())
-            if name not in _INCIDENTAL
-            and not isinstance(member, types.MemberDescriptorType | types.GetSetDescriptorType)
-            # Of the special names, keep the methods that the user wrote.
-            and (not name.startswith("__") or _has_file(member))
-        }
-        return {"code": members, "bases": kind.__bases__}
+        return _members(kind)
 
     def _function(self, function: types.FunctionType) -> dict[str, Any]:
         code, writes = self._reader.read(function, is_model=function is self._model)
@@ -279,6 +272,23 @@ class _Walk:
             for name in sorted(names.attributes & vars(value).keys())
             if (name,) not in written
         }
+
+
+def _members(kind: type, skipped: Collection[str] = ()) -> dict[str, Any]:
+    """Return the parts of one of the user's classes."""
+    every, private = dict(vars(kind)), "__"
+    if issubclass(kind, enum.Enum):  # whose private tables grow as flags are combined
+        every, private = every | {k: v.value for k, v in kind.__members__.items()}, "_"
+    members = {
+        name: member
+        for name, member in sorted(every.items())
+        if name not in _INCIDENTAL
+        and name not in skipped
+        and not isinstance(member, types.MemberDescriptorType | types.GetSetDescriptorType)
+        # Of the special names, keep the methods that the user wrote.
+        and (not name.startswith(private) or _has_file(member))
+    }
+    return {"code": members, "bases": kind.__bases__}
 
 
 def _has_file(member: Any) -> bool:

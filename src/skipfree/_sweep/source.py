@@ -20,6 +20,7 @@ ANY_KEY = "any key"
 
 _INERT = {"ctx", "kind", "type_comment", "annotation", "returns", "type_params"}
 _LOADS = ("LOAD_ATTR", "LOAD_METHOD", "LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF")
+_MERGES = {"update", "setdefault"}
 _GROWS = {"append", "appendleft", "extend", "add", "clear"}
 
 
@@ -144,10 +145,13 @@ def _writes(definition: Definition) -> dict[str, set[Any]]:
     writes: dict[str, set[Any]] = {}
     for node in ast.walk(definition):
         target: ast.expr
+        whole = GROWN
         if isinstance(node, ast.Subscript | ast.Attribute) and isinstance(node.ctx, ast.Store):
             target = node
         elif isinstance(node, ast.Call) and getattr(node.func, "attr", None) in _GROWS:
             target = node.func.value  # type: ignore[attr-defined]
+        elif isinstance(node, ast.Call) and getattr(node.func, "attr", None) in _MERGES:
+            target, whole = node.func.value, ANY_KEY  # type: ignore[attr-defined]
         else:
             continue
         steps = []
@@ -155,8 +159,8 @@ def _writes(definition: Definition) -> dict[str, set[Any]]:
             steps.append(_key(target.slice) if hasattr(target, "slice") else (target.attr,))
             target = target.value
         # A write two steps down is not followed: leaving out the first step would hide too much.
-        if isinstance(target, ast.Name) and len(steps) <= 1:
-            writes.setdefault(target.id, set()).add(steps[0] if steps else GROWN)
+        if isinstance(target, ast.Name) and len(steps) <= (whole == GROWN):
+            writes.setdefault(target.id, set()).add(steps[0] if steps else whole)
     return writes
 
 
