@@ -18,8 +18,10 @@ from skipfree import (
     ModelError,
     SemiMarkov,
     Status,
+    SweepWarning,
     UnstableError,
     solve_queue,
+    sweep,
 )
 from skipfree._queues._result import QueueOptions, QueueSolution
 from skipfree._queues.general import solve_general
@@ -161,7 +163,7 @@ def test_a_series_cut_short_is_an_error():
     with pytest.raises(ConvergenceError, match="cut short"):
         _ = queue.chain
     with pytest.raises(ConvergenceError, match="below the error"):
-        queue.waiting.isf(1e-20)
+        queue.waiting.sf(1e120)
 
 
 def erlang_md1_tail(rate, x):
@@ -330,6 +332,51 @@ def test_pareto_waits_against_an_integral_along_the_branch_cut(load):
     points = [0.01, 1e3, 1e6, 1e12]
     queue = solve_queue(MAP.poisson(load), stats.lomax(2))
     assert_close(queue.waiting.sf(points), [tail(x) for x in points], 1e-10)
+    assert_entrywise(queue.waiting.sf([1e9, 1e15]), [tail(1e9), tail(1e15)], 1e-6)
+    assert_entrywise(queue.waiting.isf(tail(1e15)), 1e15, 1e-6)
+
+
+@pytest.mark.parametrize("arrival", [MAP.poisson(0.6), BURSTY])
+def test_far_heavy_tails_follow_one_long_service(arrival):
+    # P(W > x) tends to load / (1 - load) times the tail of the residual service (Pakes 1975).
+    queue, x = solve_queue(arrival, stats.lomax(3.5, scale=2.5)), np.array([1e12, 1e20])
+    assert_entrywise(queue.waiting.sf(x), 1.5 * (x / 2.5) ** -2.5, 1e-6)
+    assert_entrywise(queue.sojourn.pdf(1e12), 1.5 * (1e12 / 2.5) ** -3.5, 1e-6)
+
+
+def test_a_nearly_constant_heavy_tail_is_that_of_a_constant():
+    narrow = solve_queue(MAP.poisson(0.7), stats.lognorm(1e-6)).waiting
+    assert_entrywise(narrow.sf(90.5), erlang_md1_tail(0.7, 90.5), 1e-7)
+
+
+def test_lengths_go_on_below_the_range_of_doubles():
+    # Exponential service that is not recognised as such.
+    length, k = solve_queue(MAP.poisson(0.25), stats.weibull_min(1.0)).length, [3, 600, 10**12]
+    assert_entrywise(-length.logsf(k), (np.array(k) + 1) * math.log(4), 1e-10)
+    # Pairs at two servers are single customers at one, so the tail falls in steps.
+    pairs = solve_queue(BMAP([-0.5, 0, 0.5]), Deterministic(1.0), servers=2).length
+    single = solve_queue(MAP.poisson(0.5), Deterministic(1.0)).length
+    assert_entrywise(-pairs.logsf([4000, 4001]), -single.logsf([2000, 2000]), 1e-10)
+    with pytest.raises(ConvergenceError, match="not yet geometric"):
+        solve_queue(MAP.poisson(0.01), stats.lognorm(0.01)).length.logsf(500)
+
+
+def test_a_question_that_fails_costs_one_model():
+    def far(power, **keywords):
+        # The heavy tail is far below the range of doubles there, and the other is exponential.
+        queue = solve_queue(MAP.poisson(0.3), stats.weibull_min(power), **keywords)
+        return queue.waiting.logsf(1e7)
+
+    with pytest.raises(ConvergenceError, match="index 1"):
+        far([1.0, 0.5])
+    found = far([1.0, 0.5, 1.0], on_error="nan")
+    assert np.isnan(found[1]) and np.isnan(far(0.5, on_error="nan"))
+    assert_entrywise(-found[::2], [0.7e7 - math.log(0.3)] * 2, 1e-10)
+    with pytest.warns(SweepWarning, match="1 of 2 points"):
+        swept = sweep(far, {"power": [1.0, 0.5]}, workers=1)
+    assert swept.status.values.tolist() == [0, Status.NOT_CONVERGED]
+    queue = solve_queue(MAP.poisson(0.3), stats.lomax([2.5, 60], scale=[1, 30]), on_error="nan")
+    assert queue.chain.success.tolist() == [False, True] and queue.success.all()
 
 
 def test_padding_changes_nothing():

@@ -80,6 +80,13 @@ class Law(abc.ABC):
         """Return rates, at least as high as `rate`, for which `counts` is cheap."""
         return rate
 
+    def capped(self, limit: Array) -> tuple["Law", Array, Array]:
+        """Return min(X, limit) where X has a heavy tail, and X elsewhere; for transforms only.
+
+        With it come the mean that the cap takes away, and a bound on the error of that.
+        """
+        return self, np.zeros(len(self)), np.zeros(len(self))
+
     def _guarded(self, kind: Kind, s: Array) -> Array:
         s = np.asarray(s, dtype=complex)
         zero, outside = s == 0, s.real < 0

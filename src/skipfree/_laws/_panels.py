@@ -32,6 +32,12 @@ def nodes_of(low: Array, high: Array) -> Array:
     return low[:, None] + (high - low)[:, None] / 2 * (1 + NODES)
 
 
+def restricted(values: Array, start: float, stop: float) -> Array:
+    """Return the `values` of one panel for its part between two places in [-1, 1]."""
+    half = (stop - start) / 2
+    return half * legendre.legval(start + half * (1 + NODES), values @ TO_LEGENDRE)
+
+
 class Piecewise:
     """A function on panels from `low` to `high`; `values` at the nodes include the half-width."""
 

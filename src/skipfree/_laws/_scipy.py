@@ -123,6 +123,16 @@ class ScipyLaw(Law):
             result[rows] = table.transform(kind, s[rows].ravel()).reshape(len(rows), -1)
         return result
 
+    def capped(self, limit: Array) -> tuple[Law, Array, Array]:
+        functions, lost = np.full(len(self), None), np.zeros((2, len(self)))
+        heavy, standard = self.abscissa() == 0, (limit - self.shift) / self.scale
+        if not heavy.any():
+            return super().capped(limit)
+        for table, rows in self._groups(standard):
+            if heavy[rows[0]]:
+                functions[rows], lost[0, rows], lost[1, rows] = table.capped(standard[rows[0]])
+        return _CappedLaw(self, functions), lost[0] * self.scale, lost[1] * self.scale
+
     def tails(self, rate: Array, terms: int, order: int) -> Array:
         with np.errstate(all="ignore"):
             return self._quadrature(rate, 0, terms, order)[1]
@@ -147,6 +157,32 @@ class ScipyLaw(Law):
         )
         tails += np.where(found < (1 - 1e-10) * exact, exact - found, 0)
         return weights, np.where(np.isinf(exact), np.inf, tails)
+
+
+class _CappedLaw(ScipyLaw):
+    """A `law` whose P(Y > y) is replaced by one of `functions`, except where that is None."""
+
+    def __init__(self, law: ScipyLaw, functions: Array) -> None:
+        vars(self).update(vars(law))
+        self.functions = functions
+
+    def take(self, rows: Array) -> Self:
+        part = super().take(rows)
+        part.functions = self.functions[rows]
+        return part
+
+    def abscissa(self) -> Array:
+        return np.where(self.functions.astype(bool), np.inf, super().abscissa())
+
+    def _standard(self, kind: Kind, s: Array) -> Array:
+        assert kind != "weighted"
+        result, cut = np.empty(s.shape, dtype=complex), self.functions.astype(bool)
+        result[~cut] = ScipyLaw._standard(self.take(np.flatnonzero(~cut)), kind, s[~cut])
+        for function in set(self.functions[cut]):
+            rows = self.functions == function
+            tail = function.transform(s[rows].ravel()).reshape(-1, s.shape[1])
+            result[rows] = tail if kind == "tail" else 1 - s[rows] * tail
+        return result
 
 
 class ScipyRenewal(Renewal):

@@ -1,5 +1,6 @@
 """A `scipy.stats` density, tabulated once on panels that follow it into its far tail."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 from .._errors import ConvergenceError
 from .._input import Array
 from ._base import Kind
-from ._panels import TO_LEGENDRE, TO_REMAINDER, WEIGHTS, Piecewise, nodes_of
+from ._panels import TO_LEGENDRE, TO_REMAINDER, WEIGHTS, Piecewise, nodes_of, restricted
 
 _DEAD = -660.0  # the log of a density that is taken as zero
+_UNSEEN = 1e-286  # a bound on what is taken as zero
 _DOUBLINGS = 336
 _MOST_PANELS = 20_000
 
@@ -180,13 +182,33 @@ class Table:
         if kind != "tail":
             factor = self.nodes if kind == "weighted" else 1
             return Piecewise(self.low, self.high, self.values * factor)
+        return Piecewise(*self._tail)
+
+    @functools.cached_property
+    def _tail(self) -> tuple[Array, Array, Array]:
+        """The panels of P(Y > y)."""
         masses = self.masses.sum(axis=1)
         later = np.append(masses[1:], self.beyond(1.0, 0))
         above = later[::-1].cumsum()[::-1, None] + self.values @ TO_REMAINDER
         # One panel will do for the stretch on which the tail is 1.
         flat = max(int(np.searchsorted(masses.cumsum(), 1e-18)) - 1, 0)
         low, high = np.append(0.0, self.low[flat + 1 :]), self.high[flat:]
-        return Piecewise(low, high, above[flat:] * (high - low)[:, None] / 2)
+        return low, high, above[flat:] * (high - low)[:, None] / 2
+
+    def capped(self, limit: float) -> tuple[Piecewise, float, float]:
+        """Return P(Y > y) up to `limit`, its integral from there on, and the error of that."""
+        low, high, values = self._tail
+        mass, moment = self.beyond(1.0, 1)
+        outside, unseen = moment - high[-1] * mass, _UNSEEN * high[-1] ** 2
+        if limit >= high[-1]:
+            return Piecewise(low, high, values), 0.0, outside + unseen
+        limit = max(limit, high[0])
+        k = int(np.searchsorted(high, limit))
+        place = 2 * (limit - low[k]) / (high[k] - low[k]) - 1
+        kept = np.vstack([values[:k], restricted(values[k], -1, place)])
+        rest = (restricted(values[k], place, 1) + values[k + 1 :].sum(axis=0)) @ WEIGHTS
+        function = Piecewise(low[: k + 1], np.append(high[:k], limit), kept)
+        return function, rest + outside, unseen if self.index == np.inf else 0.0
 
     def rule(self, shift: float, rate: float, terms: int) -> tuple[Array, Array]:
         """Return values of shift + rate Y and their masses, for Poisson counts up to `terms`."""

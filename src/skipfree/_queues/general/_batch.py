@@ -1,18 +1,19 @@
 """The models of a batch that are being solved, and the way back to the whole batch."""
 
 import abc
+import copy
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ..._distribution import Distribution
-from ..._errors import ConvergenceError, ModelError, SkipfreeError
+from ..._errors import ConvergenceError, ModelError
 from ..._input import Array, Shape, batch_shape, located, position
 from ..._limits import require_memory
-from ..._options import collecting
+from ..._options import collecting, report
 from ..._processes import Process
 from ..._processes._algebra import row_sums
 from ..._status import Status
@@ -49,24 +50,21 @@ class Batch:
         """Return `values` with the shape of the batch."""
         return self.spread(values).reshape(self.shape + values.shape[1:])
 
-    def error(self, row: int, message: str, status: Status) -> SkipfreeError:
-        """Return the error for one of the models."""
-        index = position(int(self.rows[row]), self.shape)
-        kind = ModelError if status == Status.NOT_UNIQUE else ConvergenceError
-        return kind(located(index) + message, index=index, status=status)
+    def without(self, wrong: Array, status: Status) -> "Batch":
+        """Return the batch in which the `wrong` ones among the rows have failed."""
+        statuses = self.status.flatten()
+        statuses[self.rows[wrong]] = status
+        return Batch(statuses.reshape(self.shape), self.options)
 
     def require(self, right: Array, message: str, status: Status) -> None:
-        """Raise for the first model that is not `right`, in a measure that was asked for later."""
-        if not right.all():
-            raise self.error(int(right.argmin()), message, status)
-
-    def screen(self, right: Any, message: str, status: Status) -> None:
         """Fail the models that are not `right`. Under ``on_error="nan"`` the rest start again."""
-        if self.options.on_error == "raise" or right.all():
-            return self.require(right, message, status)
-        statuses = self.status.flatten()
-        statuses[self.rows[~right]] = status
-        raise _Narrowed(Batch(statuses.reshape(self.shape), self.options))
+        if right.all():
+            return
+        if self.options.on_error == "nan":
+            raise _Narrowed(self.without(~right, status))
+        index = position(int(self.rows[right.argmin()]), self.shape)
+        kind = ModelError if status == Status.NOT_UNIQUE else ConvergenceError
+        raise kind(located(index) + message, index=index, status=status)
 
     def solve(self, solver: Callable[..., Any], result: str, blocks: Array, *arguments: Any) -> Any:
         """Return the solution, whose matrix is named `result`; failures are in its status."""
@@ -124,16 +122,56 @@ class GeneralModel(QueueModel):
         with np.errstate(all="ignore"):
             load = arrival._rate() * service._moment(1) / servers
             self.load = np.array(np.broadcast_to(load, self.shape))
-            self.batch = Batch(
-                screened(self.load, options, arrival.status, service.status), options
-            )
-            while len(self.batch.rows):
-                try:
-                    self.prepare(arrival, service, self.load.ravel()[self.batch.rows])
-                    break
-                except _Narrowed as narrowed:
-                    self.batch = narrowed.batch
+        self._processes = arrival, service
+        self._bare = dict(vars(self))
+        self.batch = Batch(screened(self.load, options, arrival.status, service.status), options)
+        vars(self).update(vars(self._surviving(lambda model: model, self.batch)[0]))
         self.status = self.batch.status
+
+    def _on(self, batch: Batch) -> Self:
+        """Return the same queues, prepared afresh for the rows of `batch`."""
+        model = copy.copy(self)
+        model.__dict__ = self._bare | {"_bare": self._bare, "batch": batch, "status": batch.status}
+        if len(batch.rows):
+            model.prepare(*self._processes, self.load.ravel()[batch.rows])
+        return model
+
+    def _surviving(self, measure: Callable[[Self], Any], batch: Batch | None) -> tuple[Any, Batch]:
+        """Return `measure` for the rows of `batch`, or the present ones, that do not fail in it."""
+        while True:
+            try:
+                with np.errstate(all="ignore"):
+                    model = self if batch is None else self._on(batch)
+                    return measure(model), model.batch
+            except _Narrowed as narrowed:
+                batch = narrowed.batch
+            except ConvergenceError as error:
+                batch = batch or self.batch
+                if batch.options.on_error == "raise":
+                    raise
+                batch = self._without_culprits(measure, batch, error.status)
+
+    def _without_culprits(
+        self, measure: Callable[[Self], Any], batch: Batch, status: Status
+    ) -> Batch:
+        """Find by halving the models behind an error that names none."""
+        first = np.arange(len(batch.rows)) < len(batch.rows) / 2
+        if first.all():
+            return batch.without(first, status)
+        statuses = batch.status.flatten()
+        for half in (first, ~first):
+            left = self._surviving(measure, batch.without(~half, status))[1]
+            statuses[batch.rows[half]] = left.status.flat[batch.rows[half]]
+        if np.array_equal(statuses, batch.status.flat):  # they fail only together
+            statuses[batch.rows] = status
+        return Batch(statuses.reshape(self.shape), batch.options)
+
+    def measured(self, measure: Callable[[Self], Any]) -> Any:
+        """Return `measure` of this model; under ``on_error="nan"`` a failure costs one queue."""
+        result, batch = self._surviving(measure, None)
+        if batch is not self.batch:
+            report(batch.status)
+        return result
 
     @abc.abstractmethod
     def prepare(self, arrival: Process, service: Process, load: Array) -> None:
@@ -148,9 +186,11 @@ class GeneralModel(QueueModel):
         """Return the solution of the chain with these `blocks`."""
 
     def chain(self) -> Any:
-        with np.errstate(all="ignore"):
-            some = len(self.batch.rows)
-            blocks = self.whole_blocks() if some else np.empty((0, self.servers + 2, 1, 1))
+        return self.measured(GeneralModel._chain)
+
+    def _chain(self) -> Any:
+        some = len(self.batch.rows)
+        blocks = self.whole_blocks() if some else np.empty((0, self.servers + 2, 1, 1))
         solution = self.solve_chain(self.batch.shaped(blocks))
         solved = np.ravel(solution.success)[self.batch.rows]
         self.batch.require(solved, CHAIN_FAILED, Status.NOT_CONVERGED)

@@ -23,6 +23,7 @@ from ..._status import Status
 from ._batch import CHAIN_FAILED, Batch, GeneralModel, Partial, affordable, too_long
 from ._decay import decay_rate
 from ._delay import InvertedDelay
+from ._forgiving import delays, lengths
 from ._length import LevelCurve, QueueLength, by_phase, convolved
 from ._series import (
     expanded,
@@ -138,8 +139,8 @@ class ConstantServers(GeneralModel):
         arrivals = Arrivals.of(arrival, self.shape, self.batch.rows)
         time = as_law(service, self.shape).take(self.batch.rows).mean()
         self.epochs = Epochs(self.batch, arrivals, time, self.servers)
-        self.batch.screen(self.epochs.feasible, too_long("G"), Status.TOO_LARGE)
-        self.batch.screen(self.epochs.solution.success, CHAIN_FAILED, Status.NOT_CONVERGED)
+        self.batch.require(self.epochs.feasible, too_long("G"), Status.TOO_LARGE)
+        self.batch.require(self.epochs.solution.success, CHAIN_FAILED, Status.NOT_CONVERGED)
 
     def whole_blocks(self) -> Array:
         return self.epochs.blocks
@@ -169,16 +170,16 @@ class ConstantServers(GeneralModel):
         return np.exp(-self.epochs.decay * self.epochs.time / self.servers)
 
     def length(self) -> LevelDistribution:
-        return QueueLength(self, arriving=False)
+        return lengths(self, functools.partial(QueueLength, arriving=False))
 
     def length_at_arrivals(self) -> LevelDistribution:
-        return QueueLength(self, arriving=True)
+        return lengths(self, functools.partial(QueueLength, arriving=True))
 
     def waiting(self) -> ContinuousDistribution:
-        return ConstantDelay(self, served=False)
+        return delays(self, functools.partial(ConstantDelay, served=False))
 
     def sojourn(self) -> ContinuousDistribution:
-        return ConstantDelay(self, served=True)
+        return delays(self, functools.partial(ConstantDelay, served=True))
 
 
 class ConstantServer(SingleServer):
@@ -192,10 +193,10 @@ class ConstantServer(SingleServer):
         return epochs
 
     def waiting(self) -> ContinuousDistribution:
-        return ConstantDelay(self, served=False)
+        return delays(self, functools.partial(ConstantDelay, served=False))
 
     def sojourn(self) -> ContinuousDistribution:
-        return ConstantDelay(self, served=True)
+        return delays(self, functools.partial(ConstantDelay, served=True))
 
 
 class ConstantDelay(Partial, ContinuousDistribution):

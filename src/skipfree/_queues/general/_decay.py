@@ -10,11 +10,12 @@ from ..._processes._algebra import closed, row_sums
 from ._traffic import Arrivals, Service
 
 
-def decay_rate(arrivals: Arrivals, service: Service) -> Array:
+def decay_rate(arrivals: Arrivals, service: Service, most: Array | float = np.inf) -> Array:
     """Return the r of exp(-r x) in the tail of a single server's workload; 0 for a heavy tail.
 
     It is the positive root of d(h(r)) = r, with d as in `_growth` and h the spectral
     radius of E[exp(r X); next mode], or the point where h becomes infinite if that comes first.
+    It is sought no further than `most`.
     """
 
     def excess(r: Array) -> Array:
@@ -24,7 +25,7 @@ def decay_rate(arrivals: Arrivals, service: Service) -> Array:
 
     with np.errstate(divide="ignore"):
         ceiling = 1 / service.worst([1 / law.abscissa() for law in service.laws])
-    return _rising_root(excess, arrivals.rate, ceiling)
+    return _rising_root(excess, arrivals.rate, np.minimum(ceiling, most))
 
 
 def length_decay(arrivals: Arrivals, rate: Array) -> Array:

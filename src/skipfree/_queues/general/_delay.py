@@ -1,15 +1,18 @@
 """Waiting and sojourn times at a single server with batch arrivals and semi-Markov service.
 
-The workload, by the mode of the next customer to come and the arrival phase, has the transform
-v(s) in v(s) (sI + sum_k H(s)**k (x) D_k) = s idle, where H is the transform of one service. A
-customer waits for the workload and for those before it in its batch.
+A far tail gets its relative accuracy from an exponential tilt, which a heavy tail does not allow.
+So there the service time is capped a little beyond the point. Work above the cap only adds time in
+which every customer's delay exceeds the point, and the share of that time is known. This is exact
+if the phase is forgotten while the work falls from the cap to the point.
 """
 
 import collections
+import copy
 import functools
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import special
 
 from ..._distribution import ContinuousDistribution
 from ..._errors import ModelError
@@ -18,9 +21,12 @@ from ..._laws import ConstantLaw, Curve, Law
 from ..._processes._algebra import kron, row_sums, times
 from ..._status import Status
 from ._batch import Partial
-from ._inversion import invert
+from ._decay import decay_rate
+from ._inversion import DAMPING, PERIOD, invert, rounded_up
 from ._moments import service_series, workload_series
 from ._series import moment_from, product
+from ._traffic import Arrivals, Service
+from ._transform import DelayTransform
 
 if TYPE_CHECKING:
     from ._single_server import SingleServer
@@ -28,6 +34,9 @@ if TYPE_CHECKING:
 _GOAL = 1e-11
 _NEAR_A_KINK = 1e-5  # the error that is allowed when the terms run out
 _FARTHEST = 1e5  # mean lengths of an exponential tail, from which it is a straight line in logs
+_COARSE, _USELESS = np.log([1e-6, 1e-3])  # relative errors that call for a cap, and for an error
+_UNDERFLOW = np.log(1e-250)  # below this, a value that is not a log needs no digits
+_LOST_TO_CAP = 10.0  # the log of the factor by which a cap beyond the point may magnify rounding
 _MOST_ATOMS = 2000
 _TILTS = np.linspace(0, 1, 9)
 
@@ -40,6 +49,7 @@ class InvertedDelay(Partial, ContinuousDistribution):
     def __init__(self, queue: "SingleServer", served: bool) -> None:
         super().__init__(queue.batch)
         self._queue, self._served = queue, served
+        self._search: DelayTransform | None = None
 
     def _raw_moment(self, order: int) -> Array:
         queue = self._queue
@@ -63,10 +73,10 @@ class InvertedDelay(Partial, ContinuousDistribution):
         return self._solved(lambda: 1 / self._queue.service_rate)
 
     def _sf(self, points: Array) -> Array:
-        return self._solved(lambda at: np.exp(self._logs("sf", at)[0]), points)
+        return self._solved(lambda at: np.exp(self._checked("sf", at, _UNDERFLOW)), points)
 
     def _pdf(self, points: Array) -> Array:
-        return self._solved(lambda at: np.exp(self._logs("pdf", at)[0]), points)
+        return self._solved(lambda at: np.exp(self._checked("pdf", at, _UNDERFLOW)), points)
 
     def _cdf(self, points: Array) -> Array:
         return self._solved(lambda at: self._below(at, self._logs("sf", at)[0]), points)
@@ -81,30 +91,26 @@ class InvertedDelay(Partial, ContinuousDistribution):
 
     def _shortfall(self, points: Array, below: Array, above: Array) -> Array:
         def gap(at: Array, low: Array, high: Array) -> Array:
-            logs = self._logs("sf", at)[0]  # one inversion serves both sides
+            logs = self._refined("sf", at, np.log(high))[0]  # one inversion serves both sides
             lower = np.log(low / self._below(at, np.where(high < low, -np.inf, logs)))
             return np.where(high < low, logs - np.log(high), lower)
 
         return self._solved(gap, points, below, above)
 
     def _logsf(self, points: Array) -> Array:
-        def checked(at: Array) -> Array:
-            logs, errors = self._logs("sf", at)
-            self._require_digits(errors, logs)
-            return logs
-
-        return self._solved(checked, points)
+        return self._solved(lambda at: self._checked("sf", at, -np.inf), points)
 
     def _quantile(self, below: Array, above: Array) -> Array:
-        rows = self._batch.rows
-        if len(rows):
-            # A search for less than the noise would wander off.
-            noise = np.where(self._queue.decay > 0, 0, self._noise)[:, None]
-            self._require_digits(np.log(noise), np.log(above[rows]))
-        # It would also creep up to an atom, through the points where the inversion is slowest.
-        atom = self._solved(self._atom_at, below)
+        if not len(self._batch.rows):
+            return np.full(below.shape, np.nan)
+        search = copy.copy(self)
+        search._search = self._transform()
+        # A search would creep up to an atom, through the points where the inversion is slowest.
+        atom = self._solved(search._atom_at, below)
         smooth = np.isnan(atom)
-        found = super()._quantile(np.where(smooth, below, 0), np.where(smooth, above, 1))
+        below, above = np.where(smooth, below, 0), np.where(smooth, above, 1)
+        found = ContinuousDistribution._quantile(search, below, above)
+        self._solved(lambda at, high: search._checked("sf", at, np.log(high)), found, above)
         return np.where(smooth, found, atom)
 
     def _atom_at(self, below: Array) -> Array:
@@ -122,13 +128,68 @@ class InvertedDelay(Partial, ContinuousDistribution):
         within = (before[:, None] < below[..., None]) & (below[..., None] <= after[:, None])
         return np.fmin.reduce(np.where(within, places[:, None], np.nan), axis=-1)
 
-    def _require_digits(self, log_errors: Array, logs: Array) -> None:
+    def _checked(self, which: Curve, points: Array, floor: Array | float) -> Array:
+        """Return the log of a curve, which must have digits wherever it is above `floor`."""
+        logs, errors = self._refined(which, points, floor)
         self._batch.require(
-            (log_errors <= logs + np.log(1e-2)).all(axis=1),
-            "this far out the tail is below the error of its numerical inversion, about 1e-12 "
-            "for a heavy tail; ask for a nearer point",
+            (errors <= np.maximum(logs, floor) + _USELESS).all(axis=1),
+            f"this far out the {which} of the delay is below the error of its numerical "
+            "inversion; ask for a nearer point, or use cdf(), whose error is absolute",
             Status.NOT_CONVERGED,
         )
+        return logs
+
+    def _refined(self, which: Curve, points: Array, floor: Array | float) -> tuple[Array, Array]:
+        """Return `_logs`, with a cap on the service where a heavy tail is lost in rounding."""
+        queue, (logs, errors) = self._queue, self._logs(which, points)
+        coarse = errors > np.maximum(logs, floor) + _COARSE
+        heavy = (queue.decay == 0)[:, None]
+        if which == "pdf":  # which may well be 0 before the tail begins
+            far = heavy & (points * queue.service_rate[:, None] > 2)
+            errors, coarse = np.where(far, errors, -np.inf), coarse & far
+        if (coarse := coarse & heavy).any():
+            found, doubt = self._capped(which, np.nonzero(coarse)[0], points[coarse])
+            found = np.logaddexp(found, self._direct(which, points)[coarse])
+            better = doubt < errors[coarse]
+            logs[coarse] = np.where(better, found, logs[coarse])
+            errors[coarse] = np.where(better, doubt, errors[coarse])
+        return logs, errors
+
+    def _capped(self, which: Curve, rows: Array, at: Array) -> tuple[Array, Array]:
+        """Return what `_inverted` does, for far points of heavy tails."""
+        queue, service = self._queue, self._queue.service.take(rows)
+        rate, spare = queue.arrivals.rate[rows], 1 - queue.rho[rows]
+        at = np.minimum(at, 1e250 / rate)
+
+        def depth(limit: Array) -> Array:
+            lost = sum(service.capped(limit)[1:]) * queue.service_rate[rows]
+            return np.clip(-np.log(lost), 2 * _LOST_TO_CAP, 700)
+
+        def at_cap(some: Array, caps: Array) -> tuple[Array, Array, Array]:
+            capped, lost, unseen = service.take(some).capped(caps)
+            arrivals = Arrivals(queue.arrivals.blocks[rows[some]])
+            tilt = decay_rate(arrivals, capped, 800 / spans[some])
+            logs, errors = self._inverted(
+                which, rows[some], at[some], spans[some], tilt, capped, caps
+            )
+            share = np.log(lost / (lost + spare[some] / rate[some]))
+            unseen = np.log(unseen * rate[some] / spare[some] / (1 if which == "sf" else at[some]))
+            if which == "sf":
+                # The share is a pole at 0, which the series counts if it passes to the right.
+                missed = special.log_expit(PERIOD * (tilt * spans[some] - DAMPING))
+                logs = np.logaddexp(logs, share + missed)
+            return logs, np.logaddexp(errors, unseen), share
+
+        steps = 2 ** np.ceil(np.log2(depth(rounded_up(at * rate) / rate) / 2))
+        spans = rounded_up(at * rate, steps) / rate
+        margin = spans / (depth(spans) / _LOST_TO_CAP - 1)
+        logs, errors, share = at_cap(np.arange(len(at)), spans + margin)
+        # If the phase is remembered, the result moves with the cap, in proportion to the share.
+        if queue.phases > 1 and (some := np.flatnonzero(share > logs - 25)).size:
+            other, _, more = at_cap(some, (spans + margin / 2)[some])
+            moved = np.maximum(logs[some], other) + np.log(-np.expm1(-abs(logs[some] - other)))
+            errors[some] = np.logaddexp(errors[some], moved - np.log(np.expm1(more - share[some])))
+        return logs, errors
 
     @functools.cached_property
     def _noise(self) -> Array:
@@ -177,12 +238,16 @@ class InvertedDelay(Partial, ContinuousDistribution):
                     atoms.append((row_sums(found[place] * chance[..., 0]), ConstantLaw(time)))
         return head, atoms
 
+    def _direct(self, which: Curve, points: Array) -> Array:
+        """Return the log of what the `_parts` add to a curve."""
+        total = np.zeros(points.shape)
+        for mass, law in sum(self._parts, []):
+            total += np.where(mass[:, None] > 0, mass[:, None] * law.curve(which, points), 0)
+        return np.log(total)
+
     def _logs(self, which: Curve, points: Array) -> tuple[Array, Array]:
         """Return the logs of a curve and of its error."""
-        queue, (head, atoms) = self._queue, self._parts
-        direct = np.zeros(points.shape)
-        for mass, law in head + atoms:
-            direct += np.where(mass[:, None] > 0, mass[:, None] * law.curve(which, points), 0)
+        queue = self._queue
         logs, errors = np.full((2, *points.shape), -np.inf)
         if which == "sf":
             logs[:] = np.log(self._delayed())[:, None]
@@ -193,11 +258,12 @@ class InvertedDelay(Partial, ContinuousDistribution):
             at /= queue.arrivals.rate[rows]
             rate = queue.decay[rows] * (which != "cdf")
             near = np.minimum(at, _FARTHEST / rate)
-            for result, part in zip(
-                (logs, errors), self._inverted(which, rows, near, rate), strict=True
-            ):
+            spans = rounded_up(near * queue.arrivals.rate[rows]) / queue.arrivals.rate[rows]
+            service, caps = queue.service.take(rows), np.full(len(rows), np.inf)
+            found = self._inverted(which, rows, near, spans, rate, service, caps)
+            for result, part in zip((logs, errors), found, strict=True):
                 result[inside] = part - rate * (at - near)
-        return np.logaddexp(logs, np.log(direct)), errors
+        return np.logaddexp(logs, self._direct(which, points)), errors
 
     def _delayed(self) -> Array:
         """Return the probability of what is left when the `_parts` are taken out."""
@@ -207,108 +273,43 @@ class InvertedDelay(Partial, ContinuousDistribution):
         atoms = sum(mass for mass, _ in self._parts[1])
         return row_sums(self._busy * places.sum(axis=1)) + np.maximum(behind - atoms, 0)
 
-    def _inverted(self, which: Curve, rows: Array, at: Array, rate: Array) -> tuple[Array, Array]:
+    def _transform(self) -> DelayTransform:
+        return self._search or DelayTransform(self._queue, self._served, self._busy, self._parts[1])
+
+    def _inverted(
+        self,
+        which: Curve,
+        rows: Array,
+        at: Array,
+        spans: Array,
+        rate: Array,
+        service: Service,
+        caps: Array,
+    ) -> tuple[Array, Array]:
         """Return the logs of what the `_parts` leave of a curve, and of its error."""
+        whole = self._transform()
+
+        def transform(some: Array, s: Array) -> Array:
+            return whole(which, rows[some], service.take(some), caps[some], s)
+
         # Tilting by exp(r x) gives a far tail its relative accuracy. The best r is the one with
         # the least Chernoff bound; the small imaginary part steps around removable poles.
-        tilts = rate[:, None] * (_TILTS if rate.any() else 0)
-        sizes = abs(self._transform(which, rows, (0.5 + 0.05j) / at[:, None] - tilts))
-        bounds = np.log(sizes) - tilts * at[:, None]
-        best = np.arange(len(at)), np.where(np.isnan(bounds), np.inf, bounds).argmin(axis=1)
+        search = rate.any() and np.isinf(caps).all()
+        tilts, every = rate[:, None] * (_TILTS if search else 1), np.arange(len(at))
+        sizes = abs(transform(every, (0.5 + 0.05j) / spans[:, None] - tilts))
+        bounds = np.log(sizes) - tilts * spans[:, None]
+        best = every, np.where(np.isnan(bounds), np.inf, bounds).argmin(axis=1)
         tilt, size = tilts[best], sizes[best] / at
         noise = self._noise[rows] + 1e-15 * (which == "cdf")
         if which == "pdf":
             noise /= at + 1 / self._queue.service_rate[rows]
         goal = noise + size * (_GOAL + 1e-13 * tilt * at / (1 - self._queue.rho[rows]))
-        values, errors = invert(lambda i, s: self._transform(which, rows[i], s), at, tilt, goal)
-        if not (sound := errors <= goal + _NEAR_A_KINK * size).all():
-            worst = int(sound.argmin())
-            raise self._batch.error(
-                rows[worst],
-                f"the inversion of the {which} at {at[worst]:.12g} did not converge, as happens "
-                "right beside a jump; ask for a point a little further from it",
+        values, errors = invert(transform, at, spans, tilt, goal)
+        if (unsound := ~(errors <= goal + _NEAR_A_KINK * size)).any():
+            self._batch.require(
+                ~np.isin(np.arange(len(self._batch.rows)), rows[unsound]),
+                f"the inversion of the {which} at {at[unsound.argmax()]:.12g} did not converge, as "
+                "happens right beside a jump; ask for a point a little further from it",
                 Status.NOT_CONVERGED,
             )
         return np.log(np.maximum(values, 0)) - tilt * at, np.log(errors + goal) - tilt * at
-
-    def _transform(self, which: Curve, rows: Array, s: Array) -> Array:
-        """Return the transform of what the `_parts` leave of a curve, a few points at a time."""
-        room = max(2**19 // self._queue.phases**2, 1)
-        across = min(s.shape[1], room)
-        down, result = max(room // across, 1), np.empty(s.shape, dtype=complex)
-        for i in range(0, len(s), down):
-            for j in range(0, s.shape[1], across):
-                part = np.s_[i : i + down, j : j + across]
-                result[part] = self._remainder(which == "sf", rows[part[0]], s[part])
-        return result / s if which == "cdf" else result
-
-    def _remainder(self, tail: bool, rows: Array, s: Array) -> Array:
-        """Return the transform of the sf if `tail`, and of the density otherwise."""
-        queue, service = self._queue, self._queue.service
-        laws, z = [law.take(rows) for law in service.laws], s[..., None, None]
-        moves, blocks = service.transitions[rows, None], queue.arrivals.blocks[rows, None]
-        places = queue.arrivals.places[rows, None, :, :, None]
-        idle, busy = queue.idle[rows, None], self._busy[rows, None]
-        # A gap is (value at 0 - value at s) / s. In these terms nothing cancels near s = 0.
-        one_gap = service.mixed([law.tail_transform(s) for law in laws], rows)
-        if tail:
-            one = moves - z * one_gap
-        else:
-            one = (
-                service.mixed([law.transform(s) for law in laws], rows)
-                + service.instant[rows, None]
-            )
-        power, gap = np.broadcast_to(np.eye(service.order), one.shape), np.zeros(one.shape)
-        work = column = direct = np.zeros(())
-        for place in range(queue.arrivals.degree):
-            before = power, gap
-            power, gap = _product(power, one), _product(gap, moves) + _product(power, one_gap)
-            work = work + kron(gap, blocks[:, :, place + 1])
-            ahead, ahead_gap = (
-                kron(row_sums(part)[..., None], places[:, :, place])[..., 0]
-                for part in ((power, gap) if self._served else before)
-            )
-            column = column + ahead
-            if tail:
-                direct = direct + row_sums((busy + idle * bool(place)) * ahead_gap)
-            elif place:
-                direct = direct + row_sums(idle * ahead)
-        matrix = self._generator[rows, None] - z * work
-        if tail:
-            drive = busy - times(idle + busy, work)
-            total = row_sums(drive) / s
-        else:
-            drive, total = -times(idle, matrix), row_sums(times(idle, work))
-        # The sum of the columns vanishes with s, so that sum over s takes the place of one.
-        matrix = matrix + z * np.eye(queue.phases)
-        matrix[..., 0], drive[..., 0] = 1 - row_sums(work), total
-        result = direct + row_sums(_solved_rows(drive, matrix) * column)
-        for mass, law in self._parts[1]:
-            atom = law.take(rows)
-            result -= mass[rows, None] * (atom.tail_transform(s) if tail else atom.transform(s))
-        return result
-
-    @functools.cached_property
-    def _generator(self) -> Array:
-        return self._queue.generator
-
-
-def _product(left: Array, right: Array) -> Array:
-    """Return left @ right, which NumPy is slow to form for many tiny matrices."""
-    if left.shape[-1] > 3:
-        return left @ right
-    return functools.reduce(
-        np.add, (left[..., k, None] * right[..., None, k, :] for k in range(left.shape[-1]))
-    )
-
-
-def _solved_rows(rows: Array, matrix: Array) -> Array:
-    """Return rows matrix^-1, with NaN for a matrix that has overflowed."""
-    if matrix.shape[-1] == 1:
-        return rows / matrix[..., 0]
-    # Columns of one size let the pivots be chosen well, whatever the unit of time.
-    size = abs(matrix).max(axis=-2)
-    usable = (np.isfinite(size) & (size > 0)).all(axis=-1)[..., None]
-    balanced = np.where(usable[..., None], matrix / size[..., None, :], np.eye(matrix.shape[-1]))
-    solution = np.linalg.solve(balanced.swapaxes(-1, -2), (rows / size)[..., None])[..., 0]
-    return np.where(usable, solution, np.nan)

@@ -17,26 +17,35 @@ from ..._input import Array
 Transform = Callable[[Array, Array], Array]
 """Takes the numbers of some problems and a row of points for each, and returns the values."""
 
-PERIOD = 6  # of the Fourier series, in units of the point; a longer one amplifies less rounding
+PERIOD = 6  # of the Fourier series, in units of the span; a longer one amplifies less rounding
 DAMPING = 5.5  # the aliasing error is exp(-PERIOD * DAMPING), and rounding grows by exp(DAMPING)
 FIRST_TERMS, MOST_TERMS = 128, 2**17
 _GROUP = 128  # problems whose terms are held at once
-_TURNS = np.exp(2j * np.pi / PERIOD * (np.arange(PERIOD) + 0.5))
 
 
-def invert(transform: Transform, times: Array, tilt: Array, goal: Array) -> tuple[Array, Array]:
-    """Return exp(tilt t) f(t) at `times`, and its error, which is below `goal` if it can be."""
+def rounded_up(times: Array, steps: Array | int = 8) -> Array:
+    """Return spans just above `times`, from a grid with so many `steps` to an octave."""
+    return np.exp2(np.ceil(steps * np.log2(times)) / steps)
+
+
+def invert(
+    transform: Transform, times: Array, spans: Array, tilt: Array, goal: Array
+) -> tuple[Array, Array]:
+    """Return exp(tilt t) f(t) at `times`, and its error, which is below `goal` if it can be.
+
+    Times with the same span and tilt need the transform at the same points.
+    """
     values, errors = np.empty((2, len(times)))
     for first in range(0, len(times), _GROUP):
         active = np.arange(first, min(first + _GROUP, len(times)))
         terms, table, count = np.empty((len(active), 0)), np.empty((len(active), 0)), FIRST_TERMS
         while len(active):
             angles = 2 * np.pi / PERIOD * (np.arange(terms.shape[1], count) + 0.5)
-            s = (DAMPING + 1j * angles) / times[active, None] - tilt[active, None]
-            turns = _TURNS[np.arange(terms.shape[1], count) % PERIOD]
+            s = (DAMPING + 1j * angles) / spans[active, None] - tilt[active, None]
+            turns = np.exp((DAMPING + 1j * angles) * (times / spans)[active, None])
             terms = np.column_stack([terms, (transform(active, s) * turns).real])
             taper = special.erfc(11 * ((np.arange(count) + 0.5) / count - 0.5))
-            total = np.exp(DAMPING) / PERIOD * (terms * taper).sum(axis=1) / times[active]
+            total = (terms * taper).sum(axis=1) / (PERIOD * spans[active])
             table, values[active], errors[active] = _extrapolated(table, total, goal[active])
             going = (errors[active] > goal[active]) & (count < MOST_TERMS)
             active, terms, table, count = active[going], terms[going], table[going], 2 * count

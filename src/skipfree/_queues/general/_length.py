@@ -9,17 +9,20 @@ from ..._input import Array
 from ..._limits import require_memory
 from ..._stationary.ramaswami import LEVEL, RecursiveLevels
 from ..._stationary.table import widened
+from ..._status import Status
 from ._batch import Batch, Partial
 from ._series import expanded, moment_from, product
 
 LevelCurve = Literal["pmf", "sf"]
 _SUMMED = 4096  # levels up to which a small cdf is a sum
+_FAINT = 1e-280  # below this, the blocks that have underflowed may count
 
 
 class Source(Protocol):
     """A queue whose length has the generating function Y(z) kernel(z), for a row Y by phase."""
 
     batch: Batch
+    servers: int
 
     def kernel(self, arriving: bool) -> Array:
         """Return the kernel, (models, K, phases), for an arriving customer or for any time."""
@@ -82,6 +85,42 @@ class QueueLength(Partial, LevelDistribution):
 
     def _sf(self, points: Array) -> Array:
         return self._solved(lambda at: self._curve("sf", at), points)
+
+    def _logsf(self, points: Array) -> Array:
+        return self._solved(self._logs, points)
+
+    def _logs(self, points: Array) -> Array:
+        values = self._curve("sf", points)
+        logs = np.log(values)
+        if (near := values > 0.9).any():
+            logs = np.where(near, np.log1p(-self._below(np.where(near, points, 0))), logs)
+        if (deep := values < _FAINT).any():
+            logs = np.where(deep, self._extended(np.where(deep, points, 0), deep), logs)
+        return logs
+
+    def _extended(self, points: Array, deep: Array) -> Array:
+        """Return the log of the tail at the `deep` points, along the line that it has joined."""
+        slope, period = np.log(self._source.level_decay())[:, None], self._source.servers
+        message = (
+            "this far out the tail of the length is below the range of doubles, and not yet "
+            "geometric; ask for a lower level"
+        )
+        wanted = deep.any(axis=1, keepdims=True)
+        self._batch.require(((slope < 0) | ~wanted)[:, 0], message, Status.TOO_LARGE)
+        top = np.where(wanted, np.minimum(period + np.log(_FAINT) / slope, 2.0**62), 0)
+        top = top.astype(np.int64)
+        while (faint := (self._curve("sf", top) < _FAINT) & (top > 0)).any():
+            top = np.where(faint, top - top // 16 - 1, top)
+        # Batches and servers can leave a ripple, whose period divides the number of servers.
+        last = np.where(deep, top - (top - points) % period, 0)
+        first = last - period * (last // (8 * period) + 1)
+        ends = self._curve("sf", np.maximum(np.hstack([first, last]), 0))
+        start, end = np.hsplit(np.log(ends), 2)
+        logs = end + slope * (points - last)
+        doubt = abs((end - start) / (last - first) - slope) * (points - last)
+        straight = (first >= 0) & (doubt <= 1e-8 * abs(logs)) & np.isfinite(logs)
+        self._batch.require((straight | ~deep).all(axis=1), message, Status.TOO_LARGE)
+        return logs
 
     def _cdf(self, points: Array) -> Array:
         return self._solved(self._below, points)

@@ -57,7 +57,7 @@ class RenewalArrivals(GeneralModel):
         self.ending = _applied(self.R, self.exits)
         self.waits = _applied(occupation(self.T, self.exits), self.ending)
         self.atom = 1 - row_sums(self.alpha * self.waits)
-        self.batch.screen(self.atom > 0, CHAIN_FAILED, Status.NOT_CONVERGED)
+        self.batch.require(self.atom > 0, CHAIN_FAILED, Status.NOT_CONVERGED)
 
     def _blocks(self, weights: Array, tails: Array) -> Array:
         """Return the blocks with the number of steps between arrivals capped."""
@@ -77,14 +77,16 @@ class RenewalArrivals(GeneralModel):
             done = tails[:, 0] <= _NEGLIGIBLE
             if done.all() or terms >= WORTH_A_TRIAL:
                 solution = self.solve_chain(self._blocks(weights, tails))
-                self.batch.screen(solution.success | ~done, CHAIN_FAILED, Status.NOT_CONVERGED)
+                self.batch.require(solution.success | ~done, CHAIN_FAILED, Status.NOT_CONVERGED)
                 R = np.array(solution.R)
                 left = np.linalg.matrix_power(self._step(R), terms).max(axis=(1, 2))
                 done = tails[:, 0] * left <= _NEGLIGIBLE * R.max(axis=(1, 2)) + 1e-300
                 if done.all():
                     return R, terms
             terms *= 2
-            self.batch.screen(done | affordable(terms, self.steps), too_long("R"), Status.TOO_LARGE)
+            self.batch.require(
+                done | affordable(terms, self.steps), too_long("R"), Status.TOO_LARGE
+            )
 
     def solve_chain(self, blocks: Array) -> Any:
         return self.batch.solve(solve_gim1, "R", blocks)

@@ -36,6 +36,7 @@ from ._batch import (
 )
 from ._decay import decay_rate, length_decay
 from ._delay import InvertedDelay
+from ._forgiving import delays, lengths
 from ._length import LevelCurve, QueueLength, convolved
 from ._moments import length_series
 from ._series import identity, power_sum
@@ -75,7 +76,7 @@ class SingleServer(GeneralModel):
         # With one phase there is nothing to forget, and the cap can be zero.
         self.G, self.fewest = np.ones((len(load), 1, 1)), 0
         if self.phases > 1:
-            self.batch.screen(
+            self.batch.require(
                 recurrent_phases(self.generator).any(axis=1),
                 "the modes of `service` and the phases of `arrival` move in step, so the long run "
                 "depends on the start; let one of them change at random",
@@ -197,7 +198,7 @@ class SingleServer(GeneralModel):
                 hopeful = done | (_mixing_time(self.steps.sum(axis=1), steps) <= steps)
                 if hopeful.all():
                     solution = self.solve_chain(self.blocks(capped))
-                    self.batch.screen(solution.success, CHAIN_FAILED, Status.NOT_CONVERGED)
+                    self.batch.require(solution.success, CHAIN_FAILED, Status.NOT_CONVERGED)
                     done |= self._forgets(steps, solution.G)
                     if done.all():
                         self.fewest = steps
@@ -206,7 +207,7 @@ class SingleServer(GeneralModel):
                     done = hopeful
             del self._capped[steps]
             steps *= 2
-            self.batch.screen(done | self._affordable(steps), too_long("G"), Status.TOO_LARGE)
+            self.batch.require(done | self._affordable(steps), too_long("G"), Status.TOO_LARGE)
 
     def capped_for(self, order: int) -> Capped:
         """Return a cap that is harmless for the moments of `order`."""
@@ -279,16 +280,16 @@ class SingleServer(GeneralModel):
         return length_decay(self.arrivals, self.decay)
 
     def length(self) -> LevelDistribution:
-        return QueueLength(self, arriving=False)
+        return lengths(self, functools.partial(QueueLength, arriving=False))
 
     def length_at_arrivals(self) -> LevelDistribution:
-        return QueueLength(self, arriving=True)
+        return lengths(self, functools.partial(QueueLength, arriving=True))
 
     def waiting(self) -> ContinuousDistribution:
-        return InvertedDelay(self, served=False)
+        return delays(self, functools.partial(InvertedDelay, served=False))
 
     def sojourn(self) -> ContinuousDistribution:
-        return InvertedDelay(self, served=True)
+        return delays(self, functools.partial(InvertedDelay, served=True))
 
 
 def _mixing_time(step: Array, limit: int) -> Array:

@@ -1,5 +1,6 @@
 """Flat batches of arrival and service processes, in the form that the queues use."""
 
+import copy
 from typing import Self
 
 import numpy as np
@@ -77,11 +78,26 @@ class Service:
         one = np.ones((len(law), 1, 1))
         return cls(one, [law], [one])
 
-    def mixed(self, values: list[Array], rows: Array | slice = np.s_[:]) -> Array:
+    def take(self, rows: Array) -> Self:
+        """Return the models with these numbers."""
+        part = copy.copy(self)
+        part.transitions, part.law = self.transitions[rows], self.law[rows]
+        part.laws = [law.take(rows) for law in self.laws]
+        part.shares, part.instant = [share[rows] for share in self.shares], self.instant[rows]
+        return part
+
+    def capped(self, limit: Array) -> tuple[Self, Array, Array]:
+        """Return the service with heavy tails cut at `limit`, the mean lost, and its error."""
+        part = copy.copy(self)
+        laws, lost, errors = zip(*(law.capped(limit) for law in self.laws), strict=True)
+        part.laws = list(laws)
+        return part, self.average(list(lost)), self.average(list(errors))
+
+    def mixed(self, values: list[Array]) -> Array:
         """Return the matrices, on two new last axes, that weigh `values` of each law."""
         total = np.zeros(())
         for share, value in zip(self.shares, values, strict=True):
-            share = np.expand_dims(share[rows], tuple(range(1, value.ndim)))
+            share = np.expand_dims(share, tuple(range(1, value.ndim)))
             total = total + share * np.where(share > 0, value[..., None, None], 0)
         return total
 
