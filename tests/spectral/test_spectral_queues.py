@@ -176,6 +176,7 @@ def test_identical_sources_give_multiple_zeros(lumped):
     arrival = superpose(*[MAP.mmpp([[-0.1, 0.1], [0.2, -0.2]], [0.0, 0.5])] * 4)
     found = queue_zeros(BMAP(arrival.blocks) if lumped else arrival, Deterministic(1.0))
     assert found.multiplicity.tolist() == [1] + [4] * 4 + [6] * 6 + [4] * 4 + [1]
+    assert_same_set(found.z, queue_zeros(arrival, Deterministic(1.0)).z, 1e-14)
     G = solve_mg1(departure_chain(arrival, fixed_times([[1]], [1]), 32)).G
     np.testing.assert_allclose(found.G, G, rtol=0, atol=1e-12)
 

@@ -80,6 +80,13 @@ def _mean_of_cluster(
     return best
 
 
+def _nullity(symbol: Symbol, z: complex) -> int:
+    """Return how many null vectors the matrix has, as far as rounding shows."""
+    value, _, size = symbol.at(z)
+    scaled = value / np.maximum(size.sum(axis=1, keepdims=True), 1e-300)
+    return int((np.linalg.svd(scaled, compute_uv=False) <= 4e-15).sum())
+
+
 def _confirm(symbol: Symbol, search: Newton, sought: int, disk: Disk) -> tuple[Array, Array, Array]:
     """Return the zeros, their errors, and which points failed or doubled another."""
     points = search.points
@@ -104,13 +111,16 @@ def _confirm(symbol: Symbol, search: Newton, sought: int, disk: Disk) -> tuple[A
             failed[own[-surplus:]] = True
         elif len(own) < len(members):  # rounding cannot tell these from a known zero
             errors[own] = np.maximum(errors[own], radius / 2)
-        elif radius <= 1e-12 * max(disk.floor, abs(centre)):
-            errors[own] = np.maximum(errors[own], 2e-16 * abs(centre))
         else:
             gap = abs(np.delete(centres, label) - centre).min(initial=2 * disk.radius)
             room = max(radius, min(gap, disk.radius - abs(centre - disk.centre)) / 2)
-            zeros[own], errors[own] = _mean_of_cluster(symbol, centre, radius, room, count)
-            failed[own] = count != len(own)
+            mean, error = _mean_of_cluster(symbol, centre, radius, room, count)
+            if radius > 1e-12 * max(disk.floor, abs(centre)):
+                zeros[own], errors[own], failed[own] = mean, error, count != len(own)
+            elif count == len(own) and _nullity(symbol, mean) >= count:
+                zeros[own], errors[own] = mean, error
+            else:  # these may be distinct, and each is known better than by the mean
+                errors[own] = np.maximum(errors[own], 2e-16 * abs(centre))
     return zeros[:sought], errors[:sought], failed
 
 
