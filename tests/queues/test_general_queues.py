@@ -361,6 +361,18 @@ def test_lengths_go_on_below_the_range_of_doubles():
         solve_queue(MAP.poisson(0.01), stats.lognorm(0.01)).length.logsf(500)
 
 
+def test_a_law_that_cannot_be_integrated_costs_one_model():
+    queue = solve_queue(MAP.poisson(0.5), stats.invgauss([1, 1e-300]), on_error="nan")
+    assert queue.status.tolist() == [0, Status.NOT_CONVERGED]
+    assert_entrywise(queue.waiting.mean()[0], 1.0, 1e-10)
+
+
+def test_scipy_exponentials_serve_with_several_servers_or_a_capacity():
+    laws = stats.expon(scale=2), stats.expon()
+    assert_entrywise(solve_queue(*laws, servers=2).waiting.mean(), 1 / 15, 1e-12)
+    assert_entrywise(solve_queue(*laws, capacity=1).loss_probability, 1 / 3, 1e-12)
+
+
 def test_a_question_that_fails_costs_one_model():
     def far(power, **keywords):
         # The heavy tail is far below the range of doubles there, and the other is exponential.

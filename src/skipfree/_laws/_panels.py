@@ -1,5 +1,7 @@
 """Functions that are polynomials on panels, and their Laplace transforms at any frequency."""
 
+import math
+
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
@@ -25,6 +27,7 @@ _TO_TAYLOR = WEIGHTS[:, None] * np.vander(-NODES, 32, True) / special.factorial(
 
 _TAYLOR_REACH, _GAUSS_REACH = 4.0, 14.0
 _NEGLIGIBLE = 41.0  # the log of the share below which a panel is left out
+_LONG_LINE = 512  # points from which one matrix product beats a sum for each
 
 
 def nodes_of(low: Array, high: Array) -> Array:
@@ -36,6 +39,12 @@ def restricted(values: Array, start: float, stop: float) -> Array:
     """Return the `values` of one panel for its part between two places in [-1, 1]."""
     half = (stop - start) / 2
     return half * legendre.legval(start + half * (1 + NODES), values @ TO_LEGENDRE)
+
+
+def _is_line(s: Array) -> bool:
+    """Return whether the points have one real part, and are evenly spaced up to rounding."""
+    even = np.linspace(s[0].imag, s[-1].imag, len(s))
+    return bool((s.real == s[0].real).all() and (abs(s.imag - even) <= 2e-15 * abs(even)).all())
 
 
 class Piecewise:
@@ -50,15 +59,34 @@ class Piecewise:
         self.legendre, self.taylor = (values @ TO_LEGENDRE).T.copy(), (values @ _TO_TAYLOR).T.copy()
 
     def transform(self, s: Array) -> Array:
-        """Return the integral of exp(-s x) times the function, for a flat array of points."""
+        """Return the integral of exp(-s x) times the function, for rows of points."""
+        if s.shape[1] >= _LONG_LINE and all(map(_is_line, s)):
+            return np.array([self._along(line) for line in s]).reshape(s.shape)
+        return self._pointwise(s.ravel(), np.ones(len(self.low), dtype=bool)).reshape(s.shape)
+
+    def _live(self, damping: Array) -> Array:
+        """Return which panels count, for each real part."""
+        size = self.log_height - np.minimum(*(np.outer(damping, x) for x in (self.low, self.high)))
+        return size > size.max(axis=1, keepdims=True) - _NEGLIGIBLE
+
+    def _along(self, s: Array) -> Array:
+        """Return the transform on a line, where each wave is a product from two short lists."""
+        live = self._live(s.real[:1])[0]
+        gentle = live & (abs(s).max() * (self.high - self.low) / 2 <= _GAUSS_REACH)
+        nodes, width = nodes_of(self.low[gentle], self.high[gentle]), math.isqrt(len(s))
+        coarse = np.exp(self.log_height[gentle, None] - s[::width, None, None] * nodes)
+        coarse = (coarse * self.weighted[gentle]).reshape(len(coarse), -1)
+        fine = np.exp(-np.outer(nodes, np.arange(width) * ((s[-1] - s[0]) / (len(s) - 1))))
+        return (coarse @ fine).ravel()[: len(s)] + self._pointwise(s, live & ~gentle)
+
+    def _pointwise(self, s: Array, panels: Array) -> Array:
         step = max(2**18 // len(self.low), 1)
-        parts = [self._transform(s[first : first + step]) for first in range(0, len(s), step)]
+        parts = [self._sum(s[first : first + step], panels) for first in range(0, len(s), step)]
         return np.concatenate(parts) if parts else s
 
-    def _transform(self, s: Array) -> Array:
+    def _sum(self, s: Array, panels: Array) -> Array:
         damping, line = np.unique(s.real, return_inverse=True)
-        size = self.log_height - np.minimum(*(np.outer(damping, x) for x in (self.low, self.high)))
-        point, panel = np.nonzero((size > size.max(axis=1, keepdims=True) - _NEGLIGIBLE)[line])
+        point, panel = np.nonzero((self._live(damping) & panels)[line])
         z, low, high, level = s[point], self.low[panel], self.high[panel], self.log_height[panel]
         w = z * (high - low) / 2
         reach = abs(w)

@@ -120,7 +120,7 @@ class ScipyLaw(Law):
             return np.exp(exponent) * (1 if kind == "density" else self.parameters / (1 + s))
         result = np.empty(s.shape, dtype=complex)
         for table, rows in self._groups():
-            result[rows] = table.transform(kind, s[rows].ravel()).reshape(len(rows), -1)
+            result[rows] = table.transform(kind, s[rows])
         return result
 
     def capped(self, limit: Array) -> tuple[Law, Array, Array]:
@@ -180,7 +180,7 @@ class _CappedLaw(ScipyLaw):
         result[~cut] = ScipyLaw._standard(self.take(np.flatnonzero(~cut)), kind, s[~cut])
         for function in set(self.functions[cut]):
             rows = self.functions == function
-            tail = function.transform(s[rows].ravel()).reshape(-1, s.shape[1])
+            tail = function.transform(s[rows])
             result[rows] = tail if kind == "tail" else 1 - s[rows] * tail
         return result
 

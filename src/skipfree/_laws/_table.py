@@ -173,7 +173,7 @@ class Table:
         return bool(self.masses[-1].sum() < 1e-20 and terms[-1].sum() > 1e-14 * terms.sum())
 
     def transform(self, kind: Kind, s: Array) -> Array:
-        """Return a Laplace transform at a flat array of points."""
+        """Return a Laplace transform at rows of points."""
         if kind not in self._functions:
             self._functions[kind] = self._function(kind)
         return self._functions[kind].transform(s)

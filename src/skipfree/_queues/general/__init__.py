@@ -7,6 +7,7 @@ from ..._processes import BMAP, PH, Deterministic, Process, Renewal, SemiMarkov
 from ..._processes._algebra import row_sums
 from ..._processes._arrivals import as_map
 from ..._processes._checks import Checks
+from .._front import _solve_markovian
 from .._result import QueueOptions, QueueSolution
 from ._constant import ConstantServer, ConstantServers
 from ._renewal import RenewalArrivals
@@ -17,6 +18,10 @@ def solve_general(
     arrival: Process, service: Process, servers: int, capacity: int | None, options: QueueOptions
 ) -> QueueSolution | None:
     """Solve BMAP/G/1, BMAP/SM/1, BMAP/D/c or GI/PH/1; return None for any other queue."""
+    if capacity is not None or servers > 1:
+        both = _phase_type(arrival), _phase_type(service)
+        if solution := _solve_markovian(*both, servers, capacity, options):
+            return solution
     if capacity is not None:
         return None
     markovian = _phase_type(arrival)

@@ -12,6 +12,7 @@ import numpy as np
 from ..._distribution import Distribution
 from ..._errors import ConvergenceError, ModelError
 from ..._input import Array, Shape, batch_shape, located, position
+from ..._laws import ScipyRenewal
 from ..._limits import require_memory
 from ..._options import collecting, report
 from ..._processes import Process
@@ -56,7 +57,7 @@ class Batch:
         statuses[self.rows[wrong]] = status
         return Batch(statuses.reshape(self.shape), self.options)
 
-    def require(self, right: Array, message: str, status: Status) -> None:
+    def require(self, right: Any, message: str, status: Status) -> None:
         """Fail the models that are not `right`. Under ``on_error="nan"`` the rest start again."""
         if right.all():
             return
@@ -104,6 +105,24 @@ def too_long(what: str) -> str:
     )
 
 
+def _leniently(
+    process: Process, figure: Callable[[Process], Array], options: QueueOptions
+) -> tuple[Array, Array]:
+    """Return a `figure` of each law, and its status; NaN for one that cannot be integrated."""
+    try:
+        return figure(process), process.status
+    except ConvergenceError:
+        if options.on_error == "raise" or not isinstance(process, ScipyRenewal):
+            raise
+    values, status = np.full(process.shape, np.nan), np.array(process.status, dtype=np.int8)
+    for row in range(values.size):
+        try:
+            values.flat[row] = figure(process._taken(process.shape, np.array([row])))[0]
+        except ConvergenceError as error:
+            status.flat[row] = error.status
+    return values, status
+
+
 class GeneralModel(QueueModel):
     """A queue with unlimited room that is solved for the stable models of its batch."""
 
@@ -120,11 +139,13 @@ class GeneralModel(QueueModel):
             "use fewer servers, phases or models",
         )
         with np.errstate(all="ignore"):
-            load = arrival._rate() * service._moment(1) / servers
+            rate, arriving = _leniently(arrival, lambda process: process._rate(), options)
+            mean, serving = _leniently(service, lambda process: process._moment(1), options)
+            load = rate * mean / servers
             self.load = np.array(np.broadcast_to(load, self.shape))
         self._processes = arrival, service
         self._bare = dict(vars(self))
-        self.batch = Batch(screened(self.load, options, arrival.status, service.status), options)
+        self.batch = Batch(screened(self.load, options, arriving, serving), options)
         vars(self).update(vars(self._surviving(lambda model: model, self.batch)[0]))
         self.status = self.batch.status
 

@@ -9,13 +9,17 @@ from ..._matrix_exponential import perron_root
 from ..._processes._algebra import closed, row_sums
 from ._traffic import Arrivals, Service
 
+_EXACT = 2e-15
 
-def decay_rate(arrivals: Arrivals, service: Service, most: Array | float = np.inf) -> Array:
+
+def decay_rate(
+    arrivals: Arrivals, service: Service, most: Array | float = np.inf, tol: float = _EXACT
+) -> Array:
     """Return the r of exp(-r x) in the tail of a single server's workload; 0 for a heavy tail.
 
     It is the positive root of d(h(r)) = r, with d as in `_growth` and h the spectral
     radius of E[exp(r X); next mode], or the point where h becomes infinite if that comes first.
-    It is sought no further than `most`.
+    It is sought no further than `most`, and may fall short by the share `tol`.
     """
 
     def excess(r: Array) -> Array:
@@ -25,7 +29,7 @@ def decay_rate(arrivals: Arrivals, service: Service, most: Array | float = np.in
 
     with np.errstate(divide="ignore"):
         ceiling = 1 / service.worst([1 / law.abscissa() for law in service.laws])
-    return _rising_root(excess, arrivals.rate, np.minimum(ceiling, most))
+    return _rising_root(excess, arrivals.rate, np.minimum(ceiling, most), tol)
 
 
 def length_decay(arrivals: Arrivals, rate: Array) -> Array:
@@ -71,13 +75,15 @@ def _perron_slope(base: Array, slope: Array, x: Array, recurrent: Array) -> Arra
     return np.where(finite, result, np.inf)
 
 
-def _rising_root(excess: Callable[[Array], Array], guess: Array, ceiling: Array) -> Array:
+def _rising_root(
+    excess: Callable[[Array], Array], guess: Array, ceiling: Array, tol: float = _EXACT
+) -> Array:
     """Return the greatest x up to `ceiling` at which the increasing `excess` is not positive."""
     low, high, x = np.zeros(len(guess)), ceiling, np.minimum(guess, ceiling / 2)
     at_low, at_high = np.full((2, len(guess)), np.nan)
     step, was_below = 0, np.zeros(len(guess), dtype=bool)
     with np.errstate(all="ignore"):
-        while (open_ := (low < (1 - 2e-15) * high) & (high > 1e-300) & (low < 1e300)).any():
+        while (open_ := (low < (1 - tol) * high) & (high > 1e-300) & (low < 1e300)).any():
             value = np.log1p(excess(np.where(open_, x, low)))
             below, above = open_ & (value <= 0), open_ & ~(value <= 0)
             # False position with the Illinois rule; every fourth step bisects.
@@ -86,7 +92,7 @@ def _rising_root(excess: Callable[[Array], Array], guess: Array, ceiling: Array)
             low, high, was_below = np.where(below, x, low), np.where(above, x, high), below
             step += 1
             x = low + (high - low) * at_low / (at_low - at_high)
-            x = np.clip(x, low * (1 + 5e-16), high * (1 - 5e-16))
+            x = np.clip(x, low * (1 + tol / 4), high * (1 - tol / 4))
             x = np.where(np.isfinite(x + at_high) & bool(step % 4), x, (low + high) / 2)
             x = np.where(np.isinf(high), 4 * low, np.where(low > 0, x, high / 8))
     return low

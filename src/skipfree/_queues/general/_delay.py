@@ -168,7 +168,7 @@ class InvertedDelay(Partial, ContinuousDistribution):
         def at_cap(some: Array, caps: Array) -> tuple[Array, Array, Array]:
             capped, lost, unseen = service.take(some).capped(caps)
             arrivals = Arrivals(queue.arrivals.blocks[rows[some]])
-            tilt = decay_rate(arrivals, capped, 800 / spans[some])
+            tilt = decay_rate(arrivals, capped, 800 / spans[some], 1e-3)
             logs, errors = self._inverted(
                 which, rows[some], at[some], spans[some], tilt, capped, caps
             )
@@ -180,7 +180,7 @@ class InvertedDelay(Partial, ContinuousDistribution):
                 logs = np.logaddexp(logs, share + missed)
             return logs, np.logaddexp(errors, unseen), share
 
-        steps = 2 ** np.ceil(np.log2(depth(rounded_up(at * rate) / rate) / 2))
+        steps = 2 ** np.ceil(np.log2(depth(rounded_up(at * rate) / rate) / 6))
         spans = rounded_up(at * rate, steps) / rate
         margin = spans / (depth(spans) / _LOST_TO_CAP - 1)
         logs, errors, share = at_cap(np.arange(len(at)), spans + margin)
