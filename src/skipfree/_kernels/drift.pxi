@@ -125,7 +125,7 @@ cdef int classify_chain(Work* w, Drift* result, const Model* model, bint upward)
         if k != model.local:
             side = up if (k > model.local) != upward else down
             row_sums(w, sums, block(model.blocks, k))
-            combine(w, side, 1, side, abs(k - model.local), sums)
+            combine(w, side, 1, side, fabs(<double>(k - model.local)), sums)
     classify(w, result, model.phases, up, down)
     for lane in range(w.width):
         result.drift[lane] /= model.scale[lane]

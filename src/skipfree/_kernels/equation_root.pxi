@@ -185,7 +185,7 @@ cdef double condition(
     for k in range(equation.count - 1, -1, -1):
         multiply(w, own, block(equation.blocks, k), right)
         combine(w, slope, z, slope, k - 1, own)
-        combine(w, flow, z, flow, abs(k - 1), own)
+        combine(w, flow, z, flow, fabs(k - 1.0), own)
     for i in range(m):
         size += left.p[i] * flow.p[i]
     return size * min(fabs(z - 1), 1.0) / fabs(dot(left, slope))
