@@ -59,16 +59,21 @@ def test_show_config_as_a_dictionary():
     assert skipfree.show_config("dicts")["simd"] == runtime.ACTIVE
 
 
+# Made once: the workloads call LAPACK, whose last bits may follow its number of threads.
+SMALL, LARGE = workloads.qbd_sweep(5, 60), workloads.qbd_sweep(80, 3)
+BLOCKS = np.stack([workloads.skip_free(3, 8, mean) for mean in (0.3, 0.6, 0.9)] * 4)
+FLUIDS = workloads.fluid_sweep(6, 30)
+
+
 def every_family(workers=1):
-    qbd = solve_qbd(*workloads.qbd_sweep(5, 60), workers=workers)
-    blocks = np.stack([workloads.skip_free(3, 8, mean) for mean in (0.3, 0.6, 0.9)] * 4)
+    qbd = solve_qbd(*SMALL, workers=workers)
     return [
         qbd.R,
         qbd.stationary().ppf(0.99),
-        solve_qbd(*workloads.qbd_sweep(80, 3), workers=workers).G,
-        skipfree.solve_mg1(blocks, workers=workers).G,
-        skipfree.solve_mg1(blocks, method="cr", workers=workers).G,
-        skipfree.solve_fluid(*workloads.fluid_sweep(6, 30), workers=workers).Psi,
+        solve_qbd(*LARGE, workers=workers).G,
+        skipfree.solve_mg1(BLOCKS, workers=workers).G,
+        skipfree.solve_mg1(BLOCKS, method="cr", workers=workers).G,
+        skipfree.solve_fluid(*FLUIDS, workers=workers).Psi,
     ]
 
 

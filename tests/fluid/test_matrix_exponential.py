@@ -24,8 +24,11 @@ def test_erlang_has_relative_accuracy_at_both_ends(order):
     law, exact = erlang(order, 3.0), stats.gamma(order, scale=1 / 3)
     q = np.array([1e-200, 1e-30, 1e-5, 0.3])
     points = np.concatenate([exact.ppf(q), exact.isf(q)])
-    for name in ("cdf", "sf", "pdf", "logsf"):
+    for name in ("cdf", "sf", "pdf"):
         assert_entrywise(getattr(law, name)(points), getattr(exact, name)(points), 2e-12)
+    # Older SciPy takes the logarithm of an sf that has rounded to 1.
+    logs = np.concatenate([np.log1p(-exact.cdf(points[:4])), np.log(exact.sf(points[4:]))])
+    assert_entrywise(law.logsf(points), logs, 2e-12)
     assert_entrywise(law.ppf(q), exact.ppf(q), 1e-12)
     assert_entrywise(law.isf(q), exact.isf(q), 1e-12)
     assert_entrywise([law.mean(), law.var(), law.decay_rate], [order / 3, order / 9, 3], 1e-12)

@@ -6,6 +6,7 @@ import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from skipfree import BMAP, MAP, PH, Deterministic, ModelError, SemiMarkov, solve_queue
 
@@ -92,3 +93,10 @@ def test_semi_markov_times_that_hardly_vary():
     service = SemiMarkov([[0.9, 0.1], [0.3, 0.7]], laws)
     assert_allclose(service.var(), [0, gap**2 * 3 / 16], 1e-14)
     assert_allclose(service.lag_correlation(1), [0, 0.6], 1e-14)
+
+
+def test_an_invalid_scipy_parameter_costs_only_its_own_queue():
+    queue = solve_queue(MAP.poisson(0.1), stats.lognorm([np.nan, 1]), on_error="nan")
+    wait = 0.1 * np.exp(2) / (2 * (1 - 0.1 * np.exp(0.5)))
+    np.testing.assert_allclose(queue.waiting.mean(), [np.nan, wait], rtol=1e-12)
+    assert queue.success.tolist() == [False, True]

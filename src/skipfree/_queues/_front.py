@@ -1,5 +1,6 @@
 """`solve_queue`: checks the call and chooses the kind of queue."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -75,8 +76,10 @@ def solve_queue(
     >>> queue.waiting.mean().round(12).tolist()
     [0.75, 6.75]
     """
-    arrival, service = as_process("arrival", arrival), as_process("service", service)
     options = QueueOptions(_options.resolve_on_error(on_error), _options.resolve_workers(workers))
+    # A SciPy law's parameters are first checked here, so `on_error` must cover them too.
+    with _options.collecting() if on_error == "nan" else contextlib.nullcontext():
+        arrival, service = as_process("arrival", arrival), as_process("service", service)
     if _is_batch(servers) or _is_batch(capacity):
         return QueueSolution(GatheredQueue(arrival, service, servers, capacity, options, _solve))
     batch_shape(arrival=arrival.shape, service=service.shape)
