@@ -66,7 +66,7 @@ def size_cliffs():
     sizes = np.arange(1, 71)
     for count in (1, 64):
         models = [workloads.qbd_sweep(m, count) for m in sizes]
-        steps = np.array([solve_qbd(*model).iterations.mean() for model in models])
+        steps = np.array([solve_qbd(*model).iterations.mean() for model in models]).clip(1)
         name = f"worst rise in time per step and m^3 for one more phase, batch {count}"
         yield worst_step(name, sizes, times(models) / steps / sizes**3)
 

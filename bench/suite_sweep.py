@@ -61,7 +61,7 @@ def run():
     expected = plain()
     assert np.array_equal(expected["mean"].values.ravel(), direct()["mean"])
     assert checkpointed().identical(expected)
-    base, *times = seconds(direct, plain, checkpointed, rounds=3)
+    base, *times = seconds(direct, plain, checkpointed, rounds=9)
     for name, time, target in zip(("", ", with checkpoints"), times, (15, 25), strict=True):
         extra = 100 * (time / base - 1)
         label = f"sweep: cost of a million points over direct calls{name}"

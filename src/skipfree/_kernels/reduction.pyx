@@ -73,7 +73,11 @@ cdef inline Mat pick(Work* w, Mat a, Subset* rows, Subset* cols, Mat room) noexc
 
 cdef inline void place(Work* w, Mat c, Subset* rows, Subset* cols, Mat a) noexcept nogil:
     """c[rows, cols] += a"""
-    scatter(w, window(w, c, rows, cols), a, rows.index, cols.index)
+    c = window(w, c, rows, cols)
+    if rows.index == NULL and cols.index == NULL:
+        add(w, c, c, a)
+    else:
+        scatter(w, c, a, rows.index, cols.index)
 
 
 cdef int take_move(Work* w, Move* move, Mat rates) except -1 nogil:
