@@ -122,6 +122,7 @@ def test_signals_are_handled_while_a_batch_runs(m, count, workers):
 
     block = np.broadcast_to(np.ones((m, m)), (count, m, m))
     local = block[0] - 3 * m * np.eye(m)
+    solve_qbd(*LARGE)  # so that no signal meets the set-up of a first call
     handler = signal.signal(signal.SIGVTALRM, interrupt)
     try:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0.02, 0.02)
