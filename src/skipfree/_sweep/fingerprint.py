@@ -108,7 +108,8 @@ class _Walk:
 
     def __init__(self, model: Any = None, axes: Collection[str] = ()) -> None:
         self._model, self._axes = model, axes
-        self._home = _package(model)  # the user's, even if it is installed
+        # The model's package is the user's, even if it is installed.
+        self._home = _package(model.pyfunc if isinstance(model, np.vectorize) else model)
         self._reader = Reader()
         self._open: set[int] = set()
         self._known: dict[int, tuple[Any, str]] = {}  # holding the value keeps its id unique
@@ -206,6 +207,8 @@ class _Walk:
             call = inspect.getattr_static(type(value), "__call__", None)
             if isinstance(call, types.FunctionType):
                 return self._bound(call, value)
+        elif isinstance(value, np.vectorize):  # which NumPy 1.26 does not mark as a wrapper
+            return {"function": value.pyfunc, "closure": _closure(value)}
         elif hasattr(value, "__wrapped__"):
             return {"function": value.__wrapped__, "closure": _closure(value)}
         elif inspect.isroutine(value) or isinstance(value, np.ufunc):
